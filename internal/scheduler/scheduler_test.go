@@ -1,0 +1,252 @@
+package scheduler
+
+import (
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/slotd/slotd/pkg/policy"
+)
+
+func (c *cluster) wantRunning(n int) {
+	c.t.Helper()
+	if len(c.running) != n {
+		c.t.Fatalf("%d queries run, want %d", len(c.running), n)
+	}
+}
+
+func (c *cluster) wantWaiting(id, reason string) Wait {
+	c.t.Helper()
+	wait, ok := c.Explain(id)
+	if !ok || !strings.Contains(wait.Reason, reason) {
+		c.t.Fatalf("%s: waiting %v because %q, want %q", id, ok, wait.Reason, reason)
+	}
+	return wait
+}
+
+func TestClassification(t *testing.T) {
+	tenNodes := NewClassifier(workGroups(t), slices.Repeat([]float64{16}, 10))
+	noNodes := NewClassifier(workGroups(t), nil)
+	fractional := NewClassifier(workGroups(t, "SHORT_MAX_PERCENT=1"), []float64{0.7, 0.1, 0.7})
+	for _, c := range []struct {
+		by             Classifier
+		workload, kind string
+		scan           int64
+		want           string
+	}{
+		{tenNodes, "", "", 100 << 30, "short"},
+		{tenNodes, "", "", 2 << 40, "long"},
+		{tenNodes, "", "", 1280 << 30, "short"},
+		{tenNodes, "", "", 1280<<30 + 1, "long"},
+		{tenNodes, "", "alert", 2 << 40, "background"},
+		{tenNodes, "", "report", 0, "background"},
+		{tenNodes, "", "derived_stream", 0, "background"},
+		{tenNodes, "", "dashboard", 0, "short"},
+		{tenNodes, "short", "alert", 2 << 40, "short"},
+		{tenNodes, "all", "", 0, ""},
+		{tenNodes, "shrot", "", 0, ""},
+		{noNodes, "", "", 10 << 30, "short"},
+		{noNodes, "", "", 10<<30 + 1, "long"},
+		{fractional, "", "", 15 << 30, "short"},
+		{fractional, "", "", 15<<30 + 1, "long"},
+	} {
+		if got, err := c.by.Classify(c.workload, c.kind, c.scan); got != c.want || (err == nil) != (c.want != "") {
+			t.Errorf("%q %q %d: got %q, %v; want %q", c.workload, c.kind, c.scan, got, err, c.want)
+		}
+	}
+}
+
+func TestConcurrencyGrowsWithTheCluster(t *testing.T) {
+	for workload, want := range map[string][2]int{"short": {42, 85}, "long": {10, 21}} {
+		c := newCluster(t, 10, slotsOn...)
+		c.flood(400, Query{Workload: workload})
+		c.wantRunning(want[0])
+		c.SetNodes(nodesOf(20, 16))
+		c.settle()
+		c.wantRunning(want[1])
+
+		// A budget that shrinks evicts nothing, and admits nothing until it has room.
+		c.SetNodes(nodesOf(10, 16))
+		for range want[1] - want[0] {
+			c.finishOldest()
+		}
+		c.wantRunning(want[0])
+	}
+}
+
+func TestBudgetIsExact(t *testing.T) {
+	c := newCluster(t, 0, "MAX_NODES_PER_QUERY=1", "SHORT_MAX_PERCENT=0.29")
+	c.SetNodes(nodesOf(1, 100))
+	c.flood(40, Query{Workload: "short"})
+	c.wantRunning(29)
+}
+
+func TestOwnCapIsPassedAndSharedCapacityIsNot(t *testing.T) {
+	c := newCluster(t, 2, "SHORT_MAX_CONCURRENCY=8", "ORG_SHORT_MAX_CONCURRENCY=6")
+	ana, bo := Query{Workload: "short", Org: "acme", User: "ana"}, Query{Workload: "short", Org: "acme", User: "bo"}
+	c.flood(4, ana)
+	fifth := c.submit(ana)
+	c.wantWaiting(fifth, `user "ana" is at its limit in short: 4 of 4`)
+	c.flood(2, bo)
+	c.wantWaiting(c.submit(bo), `organization "acme" is at its limit in short: 6 of 6`)
+	c.flood(2, Query{Workload: "short", Org: "globex", User: "ana"})
+	c.wantRunning(8)
+	last := c.submit(Query{Workload: "short"})
+	if wait := c.wantWaiting(last, "concurrency limit: 8 of 8"); wait.Position != 3 || wait.Estimate != 0 {
+		t.Errorf("got %+v", wait)
+	}
+
+	c.now = c.now.Add(8 * time.Second)
+	c.finishOldest()
+	if !c.isRunning(fifth) {
+		t.Error("the oldest waiter did not get the freed place")
+	}
+	if wait := c.wantWaiting(last, "8 of 8"); wait.Position != 2 || wait.Estimate != 2*time.Second {
+		t.Errorf("got %+v", wait)
+	}
+}
+
+func TestBackgroundHasOnlyAGlobalLimit(t *testing.T) {
+	c := newCluster(t, 0)
+	c.flood(12, Query{Workload: "background", Org: "acme", User: "ana"})
+	c.wantRunning(10)
+}
+
+func TestSelection(t *testing.T) {
+	distinct := func(vars ...string) (sets, size int) {
+		c, seen := newCluster(t, 10, vars...), map[string]bool{}
+		c.flood(8, Query{Workload: "short", Org: "acme"})
+		for _, g := range c.running {
+			seen[strings.Join(g.Nodes, ",")] = true
+		}
+		return len(seen), len(c.running[0].Nodes)
+	}
+	for strategy, want := range map[string][2]int{"all": {1, 10}, "org": {1, 3}, "stream": {8, 3}} {
+		if sets, size := distinct("MAX_NODES_PER_QUERY=3", "NODE_SELECTION_STRATEGY="+strategy); [2]int{sets, size} != want {
+			t.Errorf("%s: %d sets of %d nodes, want %v", strategy, sets, size, want)
+		}
+	}
+	if _, size := distinct("MAX_NODES_PER_QUERY=30", "NODE_SELECTION_STRATEGY=org"); size != 10 {
+		t.Errorf("with fewer nodes than the maximum a query got %d of 10", size)
+	}
+	if _, size := distinct("NODE_SELECTION_STRATEGY=org"); size != 10 {
+		t.Errorf("with slots off a query got %d of 10 nodes", size)
+	}
+}
+
+func TestRoleGroups(t *testing.T) {
+	c := newCluster(t, 0, "MAX_NODES_PER_QUERY=1")
+	c.SetNodes([]Node{{"bg", 10, policy.RoleBackground}, {"both", 10, policy.RoleBoth}, {"fg", 20, policy.RoleInteractive}})
+	for _, use := range c.Workloads() {
+		if want := map[string]int{"all": 40, "short": 24, "long": 12, "background": 14}[use.Name]; use.SlotLimit != want {
+			t.Errorf("%s has a budget of %d, want %d", use.Name, use.SlotLimit, want)
+		}
+	}
+	c.submit(Query{Workload: "short"})
+	c.submit(Query{Workload: "background"})
+	if got := slices.Concat(c.running[0].Nodes, c.running[1].Nodes); !slices.Equal(got, []string{"both", "fg", "bg", "both"}) {
+		t.Errorf("got %v", got)
+	}
+}
+
+func TestWhatCannotFit(t *testing.T) {
+	c := newCluster(t, 0, slotsOn...)
+	waiter := c.submit(Query{Workload: "long"})
+	c.wantWaiting(waiter, "no node")
+	if err := c.CheckFit("long"); err != nil {
+		t.Errorf("without nodes a query should wait: %v", err)
+	}
+	for slots, want := range map[int]string{1: "the largest of its 3 nodes has 1", 2: "needs 6 slots (2 on each of 3 nodes), but the whole budget of long is 2"} {
+		c.SetNodes(nodesOf(3, slots))
+		c.settle()
+		c.wantWaiting(waiter, want)
+		if err := c.CheckFit("long"); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+	c.SetNodes([]Node{{Name: "big", Slots: 16}, {Name: "tiny", Slots: 1}})
+	c.settle()
+	if c.wantRunning(1); !slices.Equal(c.running[0].Nodes, []string{"big"}) {
+		t.Errorf("it runs on %v", c.running[0].Nodes)
+	}
+}
+
+func TestFullNodeHoldsOnlyItsOwnWaiters(t *testing.T) {
+	c := newCluster(t, 2, "MAX_NODES_PER_QUERY=1", "NODE_SELECTION_STRATEGY=stream")
+	hot := Query{Workload: "short", Stream: c.streamOn("short", "n0")}
+	for range 16 {
+		c.submit(hot)
+	}
+	c.wantWaiting(c.submit(hot), "node n0 is full: 16 of 16")
+	if !c.isRunning(c.submit(Query{Workload: "short", Stream: c.streamOn("short", "n1")})) {
+		t.Error("a query for an idle node waits behind one for a full node")
+	}
+}
+
+func TestWideQueriesDoNotStarve(t *testing.T) {
+	c := newCluster(t, 1, "MAX_NODES_PER_QUERY=1", "SHORT_MAX_PERCENT=1", "LONG_MAX_PERCENT=1", "LONG_PER_NODE_SLOTS=4")
+	c.flood(16, Query{Workload: "short"})
+	first, second := c.submit(Query{Workload: "long"}), c.submit(Query{Workload: "long"})
+	c.flood(100, Query{Workload: "short"})
+	for _, wide := range []string{first, second} {
+		for range 4 {
+			c.wantWaiting(wide, "node n0 is full")
+			c.finishOldest()
+		}
+		if !c.isRunning(wide) {
+			t.Fatalf("%s did not get the four slots that were freed", wide)
+		}
+	}
+}
+
+func TestLimitsOfAParentBindItsChildren(t *testing.T) {
+	p := workGroups(t, "MAX_NODES_PER_QUERY=1", "SHORT_MAX_PERCENT=1")
+	p.Workloads[0].MaxSlotShare, p.Workloads[0].MaxConcurrentQueriesPerUser = 0.25, 1
+	c := newCluster(t, 1)
+	c.SetPolicy(p)
+	c.submit(Query{Workload: "short", User: "ana"})
+	c.wantWaiting(c.submit(Query{Workload: "background", User: "ana"}), `user "ana" is at its limit in all`)
+	c.flood(2, Query{Workload: "short"})
+	c.wantWaiting(c.submit(Query{Workload: "long"}), "all has used its slot budget: 3 of 4")
+	c.wantWaiting(c.submit(Query{Workload: "short"}), "an earlier query")
+}
+
+func TestPolicyChangeKeepsTickets(t *testing.T) {
+	c := newCluster(t, 1, "SHORT_MAX_CONCURRENCY=1", "LONG_MAX_CONCURRENCY=1")
+	c.flood(3, Query{Workload: "short"})
+	c.flood(2, Query{Workload: "long"})
+	dropped := c.SetPolicy(&policy.Policy{Workloads: []policy.Workload{{Name: "all", MaxConcurrentQueries: 3}, {Name: "short", Parent: "all"}}})
+	c.settle()
+	if len(dropped) != 1 || dropped[0].ID != "q5" || !c.isRunning("q2") {
+		t.Errorf("dropped %v, running %v", dropped, c.running)
+	}
+	c.wantWaiting("q3", "all is at its concurrency limit: 3 of 3")
+}
+
+func TestDecisionsDoNotWalkTheQueue(t *testing.T) {
+	for name, query := range map[string]func(i int) Query{
+		"one user, many streams": func(i int) Query { return Query{Org: "o", User: "u", Stream: uint64(i)} },
+		"one stream, many users": func(i int) Query { return Query{Org: strconv.Itoa(i), User: "u"} },
+		"capped users, hot node": func(i int) Query { return Query{Org: strconv.Itoa(i % 5), User: "u"} },
+		"all different":          func(i int) Query { return Query{Org: strconv.Itoa(i / 10), User: "u", Stream: uint64(i)} },
+	} {
+		cost := func(waiters int) int {
+			c := newCluster(t, 10, slotsOn...)
+			for i := range waiters {
+				q := query(i)
+				q.Workload = "short"
+				c.submit(q)
+			}
+			c.examined = 0
+			for range 200 {
+				c.finishOldest()
+			}
+			return c.examined
+		}
+		if few, many := cost(400), cost(10_000); many > 2*few {
+			t.Errorf("%s: 200 releases looked at %d lines with 400 waiting, and %d with 10,000", name, few, many)
+		}
+	}
+}

@@ -1,0 +1,13 @@
+// Package reservation is the ledger of one node's slots.
+//
+// A reservation holds slots for one attempt of one query. It is first reserved,
+// under a TTL, then running, under a lease. Reserved plus running slots never
+// pass the node's total.
+//
+// Any call may arrive twice, late or out of order. A repeated call changes
+// nothing more, and an attempt that was released, refused or has expired can
+// never hold slots again.
+//
+// The ledger is pure: the caller passes the time, which should come from a
+// monotonic clock, and does the locking. Package querier serves one over gRPC.
+package reservation
