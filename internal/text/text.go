@@ -1,5 +1,6 @@
 // Package text handles words that come from people: it keeps them inert in
-// terminals and JSON, checks names, and guesses what a misspelling meant.
+// terminals and JSON, decodes their files, checks names, and guesses what a
+// misspelling meant.
 //
 // It imports nothing of slotd.
 package text
@@ -41,15 +42,31 @@ func JSON[T any](v T) ([]byte, error) {
 	}
 	out := make([]byte, 0, encoded.Len())
 	for _, r := range string(bytes.TrimSuffix(encoded.Bytes(), []byte("\n"))) {
-		if strconv.IsPrint(r) {
-			out = utf8.AppendRune(out, r)
-			continue
-		}
-		for _, unit := range utf16.AppendRune(nil, r) {
-			out = fmt.Appendf(out, `\u%04x`, unit)
-		}
+		out = appendInert(out, r)
 	}
 	return out, nil
+}
+
+// AppendJSON appends s as a JSON string, with the same escapes as the function JSON.
+func AppendJSON(out []byte, s string) []byte {
+	out = append(out, '"')
+	for _, r := range s {
+		if r == '"' || r == '\\' {
+			out = append(out, '\\')
+		}
+		out = appendInert(out, r)
+	}
+	return append(out, '"')
+}
+
+func appendInert(out []byte, r rune) []byte {
+	if strconv.IsPrint(r) {
+		return utf8.AppendRune(out, r)
+	}
+	for _, unit := range utf16.AppendRune(nil, r) {
+		out = fmt.Appendf(out, `\u%04x`, unit)
+	}
+	return out
 }
 
 // Clip shortens s for quoting in a message.

@@ -50,3 +50,17 @@ func TestCheckName(t *testing.T) {
 		}
 	}
 }
+
+func TestDecodeFile(t *testing.T) {
+	for _, saved := range []string{
+		"a\né", "\ufeffa\r\né", "a\ré", "\xff\xfea\x00\n\x00\xe9\x00", "\xfe\xff\x00a\x00\n\x00\xe9", "a\x00\n\x00\xe9\x00",
+		"\xff\xfe\x00\x00a\x00\x00\x00\n\x00\x00\x00\xe9\x00\x00\x00",
+	} {
+		if got, err := DecodeFile([]byte(saved)); err != nil || string(got) != "a\né" {
+			t.Errorf("%q: got %q, %v", saved, got, err)
+		}
+	}
+	if _, err := DecodeFile([]byte("a\n\xe9")); err == nil || !strings.Contains(err.Error(), "line 2") {
+		t.Errorf("a legacy code page: got %v", err)
+	}
+}

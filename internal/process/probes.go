@@ -1,0 +1,97 @@
+package process
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/status"
+
+	"github.com/slotd/slotd/internal/wake"
+)
+
+func isShutdown(err error) bool {
+	return errors.Is(err, http.ErrServerClosed) || errors.Is(err, grpc.ErrServerStopped)
+}
+
+// Gauge adds a metric whose value is read at each scrape.
+func (p *Process) Gauge(name, help string, value func() float64) {
+	p.Metrics.MustRegister(prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: name, Help: help}, value))
+}
+
+// Truth is the value of a gauge that is a yes or a no.
+func Truth(yes bool) float64 {
+	if yes {
+		return 1
+	}
+	return 0
+}
+
+func (p *Process) addProbes(ready func() error) {
+	healthpb.RegisterHealthServer(p.GRPC, &health{server: p.GRPC, ready: ready})
+	p.Gauge("slotd_ready", "1 while the process can do its work.", func() float64 { return Truth(ready() == nil) })
+	if p.Gossip != nil {
+		p.Gauge("slotd_gossip_members", "Processes that gossip finds alive, this one included.",
+			func() float64 { return float64(p.Gossip.Alive()) })
+	}
+	// These stay out of Metrics, which a host program may merge with its own.
+	runtime := prometheus.NewRegistry()
+	runtime.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	p.Mux.Handle("GET /metrics", promhttp.HandlerFor(prometheus.Gatherers{p.Metrics, runtime}, promhttp.HandlerOpts{}))
+	p.Mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "ok") })
+	p.Mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
+		if err := ready(); err != nil {
+			http.Error(w, "not ready: "+err.Error(), http.StatusServiceUnavailable)
+			return
+		}
+		_, _ = fmt.Fprintln(w, "ok")
+	})
+}
+
+// health gives gRPC's health service the same answer as /readyz. grpc/health
+// would need telling of every change; this asks.
+type health struct {
+	healthpb.UnimplementedHealthServer
+	server *grpc.Server
+	ready  func() error
+}
+
+func (h *health) status(service string) healthpb.HealthCheckResponse_ServingStatus {
+	if _, known := h.server.GetServiceInfo()[service]; !known && service != "" {
+		return healthpb.HealthCheckResponse_SERVICE_UNKNOWN
+	}
+	if h.ready() != nil {
+		return healthpb.HealthCheckResponse_NOT_SERVING
+	}
+	return healthpb.HealthCheckResponse_SERVING
+}
+
+func (h *health) Check(_ context.Context, req *healthpb.HealthCheckRequest) (*healthpb.HealthCheckResponse, error) {
+	now := h.status(req.GetService())
+	if now == healthpb.HealthCheckResponse_SERVICE_UNKNOWN {
+		return nil, status.Error(codes.NotFound, "unknown service")
+	}
+	return &healthpb.HealthCheckResponse{Status: now}, nil
+}
+
+func (h *health) Watch(req *healthpb.HealthCheckRequest, stream healthpb.Health_WatchServer) error {
+	for told := healthpb.HealthCheckResponse_UNKNOWN; ; {
+		if now := h.status(req.GetService()); now != told {
+			if err := stream.Send(&healthpb.HealthCheckResponse{Status: now}); err != nil {
+				return err
+			}
+			told = now
+		}
+		if !wake.Sleep(stream.Context(), 250*time.Millisecond) {
+			return status.FromContextError(stream.Context().Err()).Err()
+		}
+	}
+}

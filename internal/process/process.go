@@ -1,0 +1,214 @@
+package process
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"os"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/reflection"
+
+	"github.com/slotd/slotd/internal/membership"
+	"github.com/slotd/slotd/internal/store"
+	"github.com/slotd/slotd/internal/text"
+	"github.com/slotd/slotd/internal/transport"
+)
+
+// Defaults, and the word that turns a listener off.
+const (
+	DefaultEtcd    = "127.0.0.1:2379"
+	DefaultCluster = "default"
+	Off            = "off"
+)
+
+// InstanceLength is the length of a process's instance.
+const InstanceLength = 10
+
+// stopGrace is how long calls in progress get to finish at shutdown.
+const stopGrace = time.Second
+
+// Config has the settings that querier.Config and leader.Config share.
+type Config struct {
+	// Role is "agent" or "leader".
+	Role                            string
+	Etcd                            []string
+	Cluster, Name                   string
+	Listen, HTTP, Gossip, Advertise string
+	Logger                          *slog.Logger
+}
+
+// Process is the running parts. Register services on GRPC and routes on Mux,
+// then call Serve.
+type Process struct {
+	Self    store.Process
+	Cluster string
+	Log     *slog.Logger
+	Store   *store.Store
+	Network transport.Network
+	// Gossip is nil if it is off.
+	Gossip  *membership.Gossip
+	GRPC    *grpc.Server
+	Mux     *http.ServeMux
+	Metrics *prometheus.Registry
+
+	grpcListener, httpListener net.Listener
+	http                       *http.Server
+	serving                    sync.WaitGroup
+}
+
+// Local is a cluster inside one process, without etcd or a network. The zero
+// value is empty and ready for use.
+type Local struct {
+	Store   store.Memory
+	Network transport.Memory
+}
+
+type localKey struct{}
+
+// Context makes the agents and leaders that are started with it part of l. It
+// is how package leader hands l to package querier without either exporting it.
+func (l *Local) Context(ctx context.Context) context.Context {
+	return context.WithValue(ctx, localKey{}, l)
+}
+
+// Open binds the listeners and connects to the store.
+func Open(ctx context.Context, cfg Config) (*Process, error) {
+	hostname, _ := os.Hostname()
+	p := &Process{
+		Self: store.Process{
+			Name:      cmp.Or(cfg.Name, hostname),
+			Instance:  strings.ToLower(rand.Text()[:InstanceLength]),
+			StartedAt: time.Now().UTC().Truncate(time.Millisecond),
+		},
+		Cluster: cmp.Or(cfg.Cluster, DefaultCluster), Network: transport.TCP{},
+		GRPC: transport.NewServer(), Mux: http.NewServeMux(), Metrics: prometheus.NewRegistry(),
+	}
+	if err := cmp.Or(text.CheckName("the name", p.Self.Name), text.CheckName("the cluster name", p.Cluster)); err != nil {
+		return nil, err
+	}
+	p.Log = cmp.Or(cfg.Logger, slog.Default()).With(cfg.Role, p.Self.Name)
+	if err := p.open(ctx, cfg); err != nil {
+		p.Close()
+		return nil, err
+	}
+	return p, nil
+}
+
+func (p *Process) open(ctx context.Context, cfg Config) (err error) {
+	local, _ := ctx.Value(localKey{}).(*Local)
+	if local != nil {
+		p.Network, cfg.Gossip, cfg.Advertise = &local.Network, Off, ""
+	}
+	if err := p.listen(ctx, cfg); err != nil {
+		return err
+	}
+	if local != nil {
+		p.Store, err = local.Store.Open(p.Cluster, p.Log)
+		return err
+	}
+	if len(cfg.Etcd) == 0 {
+		cfg.Etcd = []string{DefaultEtcd}
+	}
+	p.Log.Info("connecting to etcd", "endpoints", strings.Join(cfg.Etcd, ","), "cluster", p.Cluster)
+	p.Store, err = store.Open(ctx, cfg.Etcd, p.Cluster, p.Log)
+	return err
+}
+
+func (p *Process) listen(ctx context.Context, cfg Config) (err error) {
+	cfg.Listen = cmp.Or(cfg.Listen, transport.FreeLoopback)
+	if p.grpcListener, err = transport.Listen(ctx, p.Network, "listen", cfg.Listen); err != nil {
+		return err
+	}
+	if p.Self.Address, err = transport.Advertised(p.grpcListener.Addr().String(), cfg.Advertise); err != nil {
+		return err
+	}
+	host, _, _ := net.SplitHostPort(p.Self.Address)
+	if cfg.HTTP != "" && cfg.HTTP != Off {
+		if p.httpListener, err = transport.Listen(ctx, transport.TCP{}, "http", cfg.HTTP); err != nil {
+			return err
+		}
+		p.Self.HTTP = reachedAt(p.httpListener.Addr().String(), host)
+	}
+	if cfg.Gossip == Off {
+		return nil
+	}
+	if cfg.Gossip == "" {
+		listenHost, _, _ := net.SplitHostPort(cfg.Listen)
+		cfg.Gossip = net.JoinHostPort(listenHost, "0")
+	}
+	gossipHost, _, _ := net.SplitHostPort(reachedAt(cfg.Gossip, host))
+	p.Gossip, err = membership.Start(ctx, membership.Config{
+		Cluster: p.Cluster, Instance: p.Self.Instance, Bind: cfg.Gossip, AdvertiseHost: gossipHost, Log: p.Log,
+	})
+	if err == nil {
+		p.Self.Gossip = p.Gossip.Address()
+	}
+	return err
+}
+
+// reachedAt replaces "all interfaces" in a listener's address with host.
+func reachedAt(listening, host string) string {
+	if bound, port, _ := net.SplitHostPort(listening); bound == "" || net.ParseIP(bound).IsUnspecified() {
+		return net.JoinHostPort(host, port)
+	}
+	return listening
+}
+
+// Serve starts to answer. ready says why the process cannot do its work now.
+func (p *Process) Serve(ready func() error) {
+	reflection.Register(p.GRPC)
+	p.addProbes(ready)
+	p.serve("gRPC", p.grpcListener, p.GRPC.Serve)
+	if p.httpListener != nil {
+		p.http = &http.Server{
+			Handler: p.Mux, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 64 << 10,
+			ErrorLog: slog.NewLogLogger(p.Log.Handler(), slog.LevelWarn),
+		}
+		p.serve("HTTP", p.httpListener, p.http.Serve)
+	}
+}
+
+func (p *Process) serve(protocol string, l net.Listener, serve func(net.Listener) error) {
+	if !transport.IsLoopback(l.Addr().String()) {
+		p.Log.Warn(fmt.Sprintf("%s is open to the network without authentication: let only trusted hosts reach it", protocol),
+			"address", l.Addr().String())
+	}
+	p.serving.Go(func() {
+		if err := serve(l); err != nil && !isShutdown(err) {
+			p.Log.Error("stopped serving "+protocol, "error", err)
+		}
+	})
+}
+
+// Close stops the servers, gossip and the store.
+func (p *Process) Close() {
+	grace, cancel := context.WithTimeout(context.Background(), stopGrace)
+	defer cancel()
+	if p.http != nil && p.http.Shutdown(grace) != nil {
+		_ = p.http.Close()
+	}
+	force := context.AfterFunc(grace, p.GRPC.Stop)
+	p.GRPC.GracefulStop()
+	force()
+	for _, l := range []net.Listener{p.grpcListener, p.httpListener} {
+		if l != nil {
+			_ = l.Close()
+		}
+	}
+	p.serving.Wait()
+	if p.Gossip != nil {
+		p.Gossip.Close()
+	}
+	if p.Store != nil {
+		p.Store.Close()
+	}
+}

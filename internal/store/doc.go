@@ -1,0 +1,13 @@
+// Package store is all that slotd keeps in etcd. No other package names a key.
+//
+// Under /slotd/<cluster>/, each value one line of JSON with a format_version:
+//
+//	nodes/<name>     an agent, under its lease
+//	leaders/<name>   a leader, under its lease
+//	arbiter          the elected leader, under a lease; its create revision is the term
+//	policy/startup   the policy of the leader that started last
+//	tickets/<id>     a granted ticket, written only by the arbiter, fenced by its term
+//
+// The same code runs on a map in memory for local mode. The package may import
+// the etcd client, but not its server.
+package store

@@ -1,0 +1,149 @@
+package store
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/slotd/slotd/internal/setting"
+	"github.com/slotd/slotd/internal/text"
+	"github.com/slotd/slotd/pkg/policy"
+)
+
+// formatVersion changes only when an older release would misread a value. New
+// fields that it can ignore do not change it.
+const formatVersion = 1
+
+// errNewerFormat marks a value that a later release wrote.
+var errNewerFormat = errors.New("a newer slotd wrote it; upgrade this process")
+
+// format is the first field of every record.
+type format struct {
+	FormatVersion int `json:"format_version"`
+}
+
+func (f *format) version() *int { return &f.FormatVersion }
+
+// record is a pointer to something stored.
+type record interface {
+	version() *int
+	// check refuses what a hand edit may have made unusable.
+	check() error
+}
+
+func encode(r record) ([]byte, error) {
+	*r.version() = formatVersion
+	return text.JSON(r)
+}
+
+func decode(value []byte, r record) error {
+	err := json.Unmarshal(value, r)
+	switch version := *r.version(); {
+	case version > formatVersion:
+		return fmt.Errorf("it has format version %d: %w", version, errNewerFormat)
+	case err != nil:
+		return fmt.Errorf("it is not the JSON that slotd writes: %w", err)
+	case version < 1:
+		return errors.New("it has no format_version")
+	}
+	return r.check()
+}
+
+// Process is a running agent or leader.
+type Process struct {
+	format
+	Name string `json:"name"`
+	// Instance differs after every restart.
+	Instance  string    `json:"instance"`
+	Address   string    `json:"address"`
+	HTTP      string    `json:"http,omitempty"`
+	Gossip    string    `json:"gossip,omitempty"`
+	StartedAt time.Time `json:"started_at"`
+}
+
+func (p *Process) check() error {
+	if p.Instance == "" || p.Address == "" {
+		return errors.New("it has no instance or no address")
+	}
+	return text.CheckName("its name", p.Name)
+}
+
+// Node is an agent.
+type Node struct {
+	Process
+	Slots       int              `json:"slots"`
+	CPUCores    float64          `json:"cpu_cores"`
+	MemoryBytes int64            `json:"memory_bytes"`
+	RoleGroup   policy.RoleGroup `json:"role_group"`
+}
+
+func (n *Node) check() error {
+	if n.Slots < 0 || n.Slots > setting.MaxSlots || n.CPUCores < 0 {
+		return fmt.Errorf("%d slots and %v cores are out of range", n.Slots, n.CPUCores)
+	}
+	return n.Process.check()
+}
+
+// Leader is a leader.
+type Leader struct {
+	Process
+	// PolicyDigest identifies the policy that it was started with.
+	PolicyDigest string `json:"policy_digest"`
+}
+
+// Arbiter is the elected leader.
+type Arbiter struct {
+	Process
+	// Term is its key's create revision. It grows with every election.
+	Term int64 `json:"-"`
+}
+
+// Policy is a published policy.
+type Policy struct {
+	format
+	PublishedBy string        `json:"published_by"`
+	PublishedAt time.Time     `json:"published_at"`
+	Policy      policy.Policy `json:"policy"`
+}
+
+func (p *Policy) check() error { return p.Policy.Validate() }
+
+// Ticket is a grant.
+type Ticket struct {
+	format
+	ID       string `json:"id"`
+	Workload string `json:"workload"`
+	Org      string `json:"org"`
+	User     string `json:"user"`
+	Label    string `json:"label,omitempty"`
+	Leader   string `json:"leader"`
+	// LeaderInstance is the process of that leader which keeps the ticket.
+	LeaderInstance string       `json:"leader_instance"`
+	Nodes          []TicketNode `json:"nodes"`
+	// Slots is the sum over Nodes, each of which has an equal part.
+	Slots       int       `json:"slots"`
+	StartedAt   time.Time `json:"started_at"`
+	LeaseMillis int64     `json:"lease_ms"`
+}
+
+// TicketNode is a node of a ticket.
+type TicketNode struct {
+	Name    string `json:"name"`
+	Address string `json:"address"`
+	// Instance is the agent process that was asked for the slots.
+	Instance string `json:"instance"`
+}
+
+// SlotsPerNode returns what the ticket holds on each of its nodes.
+func (t *Ticket) SlotsPerNode() int { return t.Slots / max(len(t.Nodes), 1) }
+
+// Lease returns how long the ticket runs without a renewal.
+func (t *Ticket) Lease() time.Duration { return time.Duration(t.LeaseMillis) * time.Millisecond }
+
+func (t *Ticket) check() error {
+	if t.Slots < 0 || t.LeaseMillis <= 0 || t.LeaderInstance == "" {
+		return errors.New("its slots, lease or leader are missing or out of range")
+	}
+	return nil
+}
