@@ -5,10 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/slotd/slotd/internal/text"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
@@ -49,4 +51,18 @@ func FromCall(whom string, err error) *apiv1.Error {
 		return New(apiv1.CodeTooLarge, "%s", s.Message())
 	}
 	return Unavailable("cannot reach %s: %s", whom, s.Message())
+}
+
+// MaxMessageBytes bounds what a holder may say of its query's end.
+const MaxMessageBytes = 1024
+
+// Summary returns err's text in a form that a ticket can carry.
+func Summary(err error) string {
+	words := fmt.Sprint(err)
+	return strings.ToValidUTF8(words[:min(len(words), MaxMessageBytes)], "")
+}
+
+// NoTicket returns the not_found error for a ticket.
+func NoTicket(id string) *apiv1.Error {
+	return New(apiv1.CodeNotFound, "there is no ticket %q: the ID is wrong, it ended too long ago, or its leader has stopped", text.Clip(id))
 }

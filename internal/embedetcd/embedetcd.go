@@ -34,7 +34,8 @@ const history = "30s"
 type Config struct {
 	Name    string
 	DataDir string
-	// Listen and PeerListen are HOST:PORT, a free loopback port if empty.
+	// Listen and PeerListen are HOST:PORT. If empty they are free loopback ports,
+	// or for PeerListen the member's own address in InitialCluster.
 	Listen, PeerListen string
 	// InitialCluster is NAME=HOST:PORT,… for all members, or empty for one alone.
 	InitialCluster string
@@ -124,6 +125,9 @@ func (m *Member) configure(cfg Config) (*embed.Config, error) {
 	}
 	if c.AdvertisePeerUrls = peers[c.Name]; len(c.AdvertisePeerUrls) == 0 {
 		return nil, fmt.Errorf("the initial cluster %q has no member called %q: add it, or correct the name", cfg.InitialCluster, c.Name)
+	}
+	if cfg.PeerListen == "" {
+		c.ListenPeerUrls = c.AdvertisePeerUrls
 	}
 	return c, nil
 }

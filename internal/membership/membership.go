@@ -165,7 +165,9 @@ func (e events) NotifyLeave(n *memberlist.Node) {
 		e.dead[n.Name] = time.Now()
 	})
 	time.AfterFunc(doubtFor, func() {
-		e.note(func() { maps.DeleteFunc(e.dead, func(_ string, at time.Time) bool { return time.Since(at) >= doubtFor }) })
+		e.note(func() {
+			maps.DeleteFunc(e.dead, func(_ string, at time.Time) bool { return time.Since(at) >= doubtFor })
+		})
 	})
 }
 

@@ -18,6 +18,7 @@ import (
 	"google.golang.org/grpc/reflection"
 
 	"github.com/slotd/slotd/internal/membership"
+	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/internal/store"
 	"github.com/slotd/slotd/internal/text"
 	"github.com/slotd/slotd/internal/transport"
@@ -96,6 +97,7 @@ func Open(ctx context.Context, cfg Config) (*Process, error) {
 		return nil, err
 	}
 	p.Log = cmp.Or(cfg.Logger, slog.Default()).With(cfg.Role, p.Self.Name)
+	setting.WarnOfMisspelt(p.Log)
 	if err := p.open(ctx, cfg); err != nil {
 		p.Close()
 		return nil, err

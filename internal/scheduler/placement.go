@@ -21,9 +21,9 @@ type placement struct {
 	placeable bool
 }
 
-// Owns reports whether a workload of one role has a node of another to itself,
+// owns reports whether a workload of one role has a node of another to itself,
 // whatever its share: background work does on background-only nodes.
-func Owns(workload, node policy.RoleGroup) bool {
+func owns(workload, node policy.RoleGroup) bool {
 	return workload == policy.RoleBackground && node == policy.RoleBackground
 }
 
@@ -48,7 +48,7 @@ func (w *workload) place(online []Node) {
 		case n.Slots < w.SlotsPerNode:
 			p.tooSmall = append(p.tooSmall, n)
 			continue
-		case w.MaxSlotShare == 0 || Owns(w.RoleGroup, n.RoleGroup):
+		case w.MaxSlotShare == 0 || owns(w.RoleGroup, n.RoleGroup):
 			p.slotLimit += n.Slots
 		default:
 			shared += int64(n.Slots)

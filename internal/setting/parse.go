@@ -169,3 +169,11 @@ func List(s string) ([]string, error) {
 	}
 	return words, nil
 }
+
+// InRange checks a value that a program gave, where there is nothing to parse.
+func InRange[T int | int64 | float64 | time.Duration](name string, value, least, most T) error {
+	if value >= least && value <= most { // NaN fails both
+		return nil
+	}
+	return fmt.Errorf("%s is %v: use a value from %v to %v", name, value, least, most)
+}

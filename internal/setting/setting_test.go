@@ -63,7 +63,7 @@ func TestMisspelt(t *testing.T) {
 		"SLOTD_SERVICE_HOST":                 "",
 		"PATH":                               "",
 	} {
-		got := strings.Join(Misspelt([]string{name + "=1"}, []string{"SLOTD_ETCD"}), "")
+		got := strings.Join(Misspelt([]string{name + "=1"}, append(WorkGroupNames(), "SLOTD_ETCD")), "")
 		if want == "" && got != "" || want != "" && !strings.HasSuffix(got, "did you mean "+want+"?") {
 			t.Errorf("%s: got %q, want a hint at %q", name, got, want)
 		}

@@ -2,8 +2,11 @@ package setting
 
 import (
 	"fmt"
+	"log/slog"
+	"os"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/slotd/slotd/internal/text"
 )
@@ -12,11 +15,11 @@ const prefix = "O2_WORK_GROUP_"
 
 // Bounds that the variables share with the settings they feed.
 const (
-	MaxCount        = 1_000_000_000 // a concurrency limit
-	MaxSlots        = 1_000_000     // the slots of one node
-	MinSlotMemMiB   = 257
-	MaxNodeFactor   = 1000
-	MaxTTLMillis    = 600_000
+	MaxCount      = 1_000_000_000 // a concurrency limit
+	MaxSlots      = 1_000_000     // the slots of one node
+	MinSlotMemMiB = 257
+	MaxNodeFactor = 1000
+	MaxTTLMillis  = 600_000
 )
 
 // The variables that leaders read.
@@ -108,20 +111,31 @@ func CheckWorkGroup(environ []string) error {
 	return env.Err()
 }
 
-// Misspelt returns a warning for each variable in environ that looks meant for
-// slotd but is neither a work group variable nor among others.
-func Misspelt(environ, others []string) []string {
-	known := append(WorkGroupNames(), others...)
+// Misspelt returns a warning for each variable in environ that looks meant to
+// be one of known: it is very like one, or has their O2_WORK_GROUP_ prefix.
+func Misspelt(environ, known []string) []string {
 	var warnings []string
 	for _, name := range NewEnv(environ).Names() {
 		if slices.Contains(known, name) {
 			continue
 		}
 		nearest, edits := text.Nearest(name, known)
-		if edits <= 2 || strings.HasPrefix(strings.ToUpper(name), prefix) {
+		if edits <= 2 || strings.HasPrefix(strings.ToUpper(name), prefix) && strings.HasPrefix(nearest, prefix) {
 			warnings = append(warnings, fmt.Sprintf("%s is not a setting and has no effect; did you mean %s?",
 				text.Printable(text.Clip(name)), nearest))
 		}
 	}
 	return warnings
+}
+
+var warnedOfMisspelt sync.Once
+
+// WarnOfMisspelt logs the process's misspelt work group variables, the first
+// time that it is called.
+func WarnOfMisspelt(log *slog.Logger) {
+	warnedOfMisspelt.Do(func() {
+		for _, warning := range Misspelt(os.Environ(), WorkGroupNames()) {
+			log.Warn(warning)
+		}
+	})
 }

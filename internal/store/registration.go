@@ -137,6 +137,7 @@ func (r *Registration) keep(ctx context.Context, held lease) {
 		}
 		held = next
 		r.live.Store(true)
+		r.store.recovered.Notify()
 		r.store.log.Info("registered in etcd again", "key", r.key)
 	}
 }

@@ -6,9 +6,9 @@ import (
 	"log/slog"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/slotd/slotd/internal/text"
+	"github.com/slotd/slotd/internal/wake"
 )
 
 // Store is the keys of one cluster.
@@ -16,6 +16,8 @@ type Store struct {
 	kv     kv
 	prefix string
 	log    *slog.Logger
+	// recovered is notified when a registration is back after an outage.
+	recovered wake.Broadcast
 }
 
 const (
@@ -115,7 +117,7 @@ func follow[T any, P interface {
 	record
 }](ctx context.Context, s *Store, relative string, accept func(P, pair) bool, apply func([]T)) {
 	records := map[string]T{}
-	s.kv.follow(ctx, s.span(relative), func(changes []pair, reset bool) {
+	s.followAcrossOutages(ctx, s.span(relative), func(changes []pair, reset bool) {
 		if reset {
 			clear(records)
 		}
@@ -131,9 +133,20 @@ func follow[T any, P interface {
 			}
 		}
 		sorted := make([]T, 0, len(records))
-		for _, key := range slices.SortedFunc(maps.Keys(records), strings.Compare) {
+		for _, key := range slices.Sorted(maps.Keys(records)) {
 			sorted = append(sorted, records[key])
 		}
 		apply(sorted)
 	})
+}
+
+// followAcrossOutages lists afresh after each outage. An etcd that comes back
+// empty or from a backup is at an earlier revision, and a resumed watch would
+// stay silent until it had caught up.
+func (s *Store) followAcrossOutages(ctx context.Context, keys span, apply func([]pair, bool)) {
+	for ctx.Err() == nil {
+		stint, cancel := wake.Until(ctx, s.recovered.Next())
+		s.kv.follow(stint, keys, apply)
+		cancel()
+	}
 }

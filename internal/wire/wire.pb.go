@@ -1071,50 +1071,6 @@ func (x *OrphansRequest) GetRevoke() bool {
 	return false
 }
 
-type OrphansResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Tickets       []*v1.Ticket           `protobuf:"bytes,1,rep,name=tickets,proto3" json:"tickets,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *OrphansResponse) Reset() {
-	*x = OrphansResponse{}
-	mi := &file_internal_wire_wire_proto_msgTypes[15]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *OrphansResponse) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*OrphansResponse) ProtoMessage() {}
-
-func (x *OrphansResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[15]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use OrphansResponse.ProtoReflect.Descriptor instead.
-func (*OrphansResponse) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{15}
-}
-
-func (x *OrphansResponse) GetTickets() []*v1.Ticket {
-	if x != nil {
-		return x.Tickets
-	}
-	return nil
-}
-
 var File_internal_wire_wire_proto protoreflect.FileDescriptor
 
 const file_internal_wire_wire_proto_rawDesc = "" +
@@ -1188,13 +1144,11 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\x0eOrphansRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x124\n" +
 	"\x06filter\x18\x02 \x01(\v2\x1c.slotd.v1.ListTicketsRequestR\x06filter\x12\x16\n" +
-	"\x06revoke\x18\x03 \x01(\bR\x06revoke\"=\n" +
-	"\x0fOrphansResponse\x12*\n" +
-	"\atickets\x18\x01 \x03(\v2\x10.slotd.v1.TicketR\atickets2\xdd\x01\n" +
+	"\x06revoke\x18\x03 \x01(\bR\x06revoke2\xdc\x01\n" +
 	"\aArbiter\x12>\n" +
 	"\aSession\x12\x17.slotd.wire.v1.Requests\x1a\x16.slotd.wire.v1.Replies(\x010\x01\x12H\n" +
-	"\aExplain\x12\x1d.slotd.wire.v1.ExplainRequest\x1a\x1e.slotd.wire.v1.ExplainResponse\x12H\n" +
-	"\aOrphans\x12\x1d.slotd.wire.v1.OrphansRequest\x1a\x1e.slotd.wire.v1.OrphansResponse2\xfd\x02\n" +
+	"\aExplain\x12\x1d.slotd.wire.v1.ExplainRequest\x1a\x1e.slotd.wire.v1.ExplainResponse\x12G\n" +
+	"\aOrphans\x12\x1d.slotd.wire.v1.OrphansRequest\x1a\x1d.slotd.v1.ListTicketsResponse2\xfd\x02\n" +
 	"\x04Peer\x121\n" +
 	"\x05Admit\x12\x16.slotd.v1.AdmitRequest\x1a\x10.slotd.v1.Ticket\x129\n" +
 	"\tGetTicket\x12\x1a.slotd.v1.GetTicketRequest\x1a\x10.slotd.v1.Ticket\x12=\n" +
@@ -1215,7 +1169,7 @@ func file_internal_wire_wire_proto_rawDescGZIP() []byte {
 	return file_internal_wire_wire_proto_rawDescData
 }
 
-var file_internal_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
+var file_internal_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_internal_wire_wire_proto_goTypes = []any{
 	(*Requests)(nil),                // 0: slotd.wire.v1.Requests
 	(*Request)(nil),                 // 1: slotd.wire.v1.Request
@@ -1232,18 +1186,17 @@ var file_internal_wire_wire_proto_goTypes = []any{
 	(*ExplainResponse)(nil),         // 12: slotd.wire.v1.ExplainResponse
 	(*Wait)(nil),                    // 13: slotd.wire.v1.Wait
 	(*OrphansRequest)(nil),          // 14: slotd.wire.v1.OrphansRequest
-	(*OrphansResponse)(nil),         // 15: slotd.wire.v1.OrphansResponse
-	nil,                             // 16: slotd.wire.v1.ExplainResponse.WaitsEntry
-	(*v1.Error)(nil),                // 17: slotd.v1.Error
-	(*v1.ListTicketsRequest)(nil),   // 18: slotd.v1.ListTicketsRequest
-	(*v1.Ticket)(nil),               // 19: slotd.v1.Ticket
-	(*v1.AdmitRequest)(nil),         // 20: slotd.v1.AdmitRequest
-	(*v1.GetTicketRequest)(nil),     // 21: slotd.v1.GetTicketRequest
-	(*v1.RenewTicketRequest)(nil),   // 22: slotd.v1.RenewTicketRequest
-	(*v1.ReleaseTicketRequest)(nil), // 23: slotd.v1.ReleaseTicketRequest
-	(*v1.GetStatusRequest)(nil),     // 24: slotd.v1.GetStatusRequest
-	(*v1.ListTicketsResponse)(nil),  // 25: slotd.v1.ListTicketsResponse
-	(*v1.Status)(nil),               // 26: slotd.v1.Status
+	nil,                             // 15: slotd.wire.v1.ExplainResponse.WaitsEntry
+	(*v1.Error)(nil),                // 16: slotd.v1.Error
+	(*v1.ListTicketsRequest)(nil),   // 17: slotd.v1.ListTicketsRequest
+	(*v1.AdmitRequest)(nil),         // 18: slotd.v1.AdmitRequest
+	(*v1.GetTicketRequest)(nil),     // 19: slotd.v1.GetTicketRequest
+	(*v1.RenewTicketRequest)(nil),   // 20: slotd.v1.RenewTicketRequest
+	(*v1.ReleaseTicketRequest)(nil), // 21: slotd.v1.ReleaseTicketRequest
+	(*v1.GetStatusRequest)(nil),     // 22: slotd.v1.GetStatusRequest
+	(*v1.ListTicketsResponse)(nil),  // 23: slotd.v1.ListTicketsResponse
+	(*v1.Ticket)(nil),               // 24: slotd.v1.Ticket
+	(*v1.Status)(nil),               // 25: slotd.v1.Status
 }
 var file_internal_wire_wire_proto_depIdxs = []int32{
 	1,  // 0: slotd.wire.v1.Requests.requests:type_name -> slotd.wire.v1.Request
@@ -1255,38 +1208,37 @@ var file_internal_wire_wire_proto_depIdxs = []int32{
 	3,  // 6: slotd.wire.v1.Reply.ready:type_name -> slotd.wire.v1.Synced
 	5,  // 7: slotd.wire.v1.Reply.queued:type_name -> slotd.wire.v1.Order
 	8,  // 8: slotd.wire.v1.Reply.grant:type_name -> slotd.wire.v1.Grant
-	17, // 9: slotd.wire.v1.Reply.refused:type_name -> slotd.v1.Error
-	17, // 10: slotd.wire.v1.Reply.revoked:type_name -> slotd.v1.Error
+	16, // 9: slotd.wire.v1.Reply.refused:type_name -> slotd.v1.Error
+	16, // 10: slotd.wire.v1.Reply.revoked:type_name -> slotd.v1.Error
 	10, // 11: slotd.wire.v1.Reply.released:type_name -> slotd.wire.v1.Released
 	5,  // 12: slotd.wire.v1.Grant.order:type_name -> slotd.wire.v1.Order
 	9,  // 13: slotd.wire.v1.Grant.nodes:type_name -> slotd.wire.v1.Node
-	16, // 14: slotd.wire.v1.ExplainResponse.waits:type_name -> slotd.wire.v1.ExplainResponse.WaitsEntry
-	18, // 15: slotd.wire.v1.OrphansRequest.filter:type_name -> slotd.v1.ListTicketsRequest
-	19, // 16: slotd.wire.v1.OrphansResponse.tickets:type_name -> slotd.v1.Ticket
-	13, // 17: slotd.wire.v1.ExplainResponse.WaitsEntry.value:type_name -> slotd.wire.v1.Wait
-	0,  // 18: slotd.wire.v1.Arbiter.Session:input_type -> slotd.wire.v1.Requests
-	11, // 19: slotd.wire.v1.Arbiter.Explain:input_type -> slotd.wire.v1.ExplainRequest
-	14, // 20: slotd.wire.v1.Arbiter.Orphans:input_type -> slotd.wire.v1.OrphansRequest
-	20, // 21: slotd.wire.v1.Peer.Admit:input_type -> slotd.v1.AdmitRequest
-	21, // 22: slotd.wire.v1.Peer.GetTicket:input_type -> slotd.v1.GetTicketRequest
-	22, // 23: slotd.wire.v1.Peer.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
-	23, // 24: slotd.wire.v1.Peer.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
-	18, // 25: slotd.wire.v1.Peer.ListTickets:input_type -> slotd.v1.ListTicketsRequest
-	24, // 26: slotd.wire.v1.Peer.GetStatus:input_type -> slotd.v1.GetStatusRequest
-	6,  // 27: slotd.wire.v1.Arbiter.Session:output_type -> slotd.wire.v1.Replies
-	12, // 28: slotd.wire.v1.Arbiter.Explain:output_type -> slotd.wire.v1.ExplainResponse
-	15, // 29: slotd.wire.v1.Arbiter.Orphans:output_type -> slotd.wire.v1.OrphansResponse
-	19, // 30: slotd.wire.v1.Peer.Admit:output_type -> slotd.v1.Ticket
-	19, // 31: slotd.wire.v1.Peer.GetTicket:output_type -> slotd.v1.Ticket
-	19, // 32: slotd.wire.v1.Peer.RenewTicket:output_type -> slotd.v1.Ticket
-	19, // 33: slotd.wire.v1.Peer.ReleaseTicket:output_type -> slotd.v1.Ticket
-	25, // 34: slotd.wire.v1.Peer.ListTickets:output_type -> slotd.v1.ListTicketsResponse
-	26, // 35: slotd.wire.v1.Peer.GetStatus:output_type -> slotd.v1.Status
-	27, // [27:36] is the sub-list for method output_type
-	18, // [18:27] is the sub-list for method input_type
-	18, // [18:18] is the sub-list for extension type_name
-	18, // [18:18] is the sub-list for extension extendee
-	0,  // [0:18] is the sub-list for field type_name
+	15, // 14: slotd.wire.v1.ExplainResponse.waits:type_name -> slotd.wire.v1.ExplainResponse.WaitsEntry
+	17, // 15: slotd.wire.v1.OrphansRequest.filter:type_name -> slotd.v1.ListTicketsRequest
+	13, // 16: slotd.wire.v1.ExplainResponse.WaitsEntry.value:type_name -> slotd.wire.v1.Wait
+	0,  // 17: slotd.wire.v1.Arbiter.Session:input_type -> slotd.wire.v1.Requests
+	11, // 18: slotd.wire.v1.Arbiter.Explain:input_type -> slotd.wire.v1.ExplainRequest
+	14, // 19: slotd.wire.v1.Arbiter.Orphans:input_type -> slotd.wire.v1.OrphansRequest
+	18, // 20: slotd.wire.v1.Peer.Admit:input_type -> slotd.v1.AdmitRequest
+	19, // 21: slotd.wire.v1.Peer.GetTicket:input_type -> slotd.v1.GetTicketRequest
+	20, // 22: slotd.wire.v1.Peer.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
+	21, // 23: slotd.wire.v1.Peer.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
+	17, // 24: slotd.wire.v1.Peer.ListTickets:input_type -> slotd.v1.ListTicketsRequest
+	22, // 25: slotd.wire.v1.Peer.GetStatus:input_type -> slotd.v1.GetStatusRequest
+	6,  // 26: slotd.wire.v1.Arbiter.Session:output_type -> slotd.wire.v1.Replies
+	12, // 27: slotd.wire.v1.Arbiter.Explain:output_type -> slotd.wire.v1.ExplainResponse
+	23, // 28: slotd.wire.v1.Arbiter.Orphans:output_type -> slotd.v1.ListTicketsResponse
+	24, // 29: slotd.wire.v1.Peer.Admit:output_type -> slotd.v1.Ticket
+	24, // 30: slotd.wire.v1.Peer.GetTicket:output_type -> slotd.v1.Ticket
+	24, // 31: slotd.wire.v1.Peer.RenewTicket:output_type -> slotd.v1.Ticket
+	24, // 32: slotd.wire.v1.Peer.ReleaseTicket:output_type -> slotd.v1.Ticket
+	23, // 33: slotd.wire.v1.Peer.ListTickets:output_type -> slotd.v1.ListTicketsResponse
+	25, // 34: slotd.wire.v1.Peer.GetStatus:output_type -> slotd.v1.Status
+	26, // [26:35] is the sub-list for method output_type
+	17, // [17:26] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_wire_proto_init() }
@@ -1315,7 +1267,7 @@ func file_internal_wire_wire_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_wire_proto_rawDesc), len(file_internal_wire_wire_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   17,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   2,
 		},

@@ -37,7 +37,7 @@ type ArbiterClient interface {
 	// Explain describes waiters.
 	Explain(ctx context.Context, in *ExplainRequest, opts ...grpc.CallOption) (*ExplainResponse, error)
 	// Orphans returns the running tickets of leaders that have no session.
-	Orphans(ctx context.Context, in *OrphansRequest, opts ...grpc.CallOption) (*OrphansResponse, error)
+	Orphans(ctx context.Context, in *OrphansRequest, opts ...grpc.CallOption) (*v1.ListTicketsResponse, error)
 }
 
 type arbiterClient struct {
@@ -71,9 +71,9 @@ func (c *arbiterClient) Explain(ctx context.Context, in *ExplainRequest, opts ..
 	return out, nil
 }
 
-func (c *arbiterClient) Orphans(ctx context.Context, in *OrphansRequest, opts ...grpc.CallOption) (*OrphansResponse, error) {
+func (c *arbiterClient) Orphans(ctx context.Context, in *OrphansRequest, opts ...grpc.CallOption) (*v1.ListTicketsResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(OrphansResponse)
+	out := new(v1.ListTicketsResponse)
 	err := c.cc.Invoke(ctx, Arbiter_Orphans_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
@@ -93,7 +93,7 @@ type ArbiterServer interface {
 	// Explain describes waiters.
 	Explain(context.Context, *ExplainRequest) (*ExplainResponse, error)
 	// Orphans returns the running tickets of leaders that have no session.
-	Orphans(context.Context, *OrphansRequest) (*OrphansResponse, error)
+	Orphans(context.Context, *OrphansRequest) (*v1.ListTicketsResponse, error)
 	mustEmbedUnimplementedArbiterServer()
 }
 
@@ -110,7 +110,7 @@ func (UnimplementedArbiterServer) Session(grpc.BidiStreamingServer[Requests, Rep
 func (UnimplementedArbiterServer) Explain(context.Context, *ExplainRequest) (*ExplainResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Explain not implemented")
 }
-func (UnimplementedArbiterServer) Orphans(context.Context, *OrphansRequest) (*OrphansResponse, error) {
+func (UnimplementedArbiterServer) Orphans(context.Context, *OrphansRequest) (*v1.ListTicketsResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Orphans not implemented")
 }
 func (UnimplementedArbiterServer) mustEmbedUnimplementedArbiterServer() {}

@@ -115,3 +115,13 @@ type Classifier struct {
 	Long       string `json:"long"`
 	Background string `json:"background"`
 }
+
+// Clone returns a copy that shares nothing with p.
+func (p *Policy) Clone() Policy {
+	clone := *p
+	clone.Workloads = slices.Clone(p.Workloads)
+	if p.Classifier != nil {
+		clone.Classifier = new(*p.Classifier)
+	}
+	return clone
+}

@@ -18,7 +18,7 @@ func (p *Policy) Validate() error {
 		return fmt.Errorf("the policy has %d workloads: give it 1 to %d", len(p.Workloads), maxWorkloads)
 	}
 	leaves := p.Leaves()
-	errs := []error{p.validateTree(), inRange("reserved_ttl_ms", p.ReservedTTLMillis, setting.MaxTTLMillis)}
+	errs := []error{p.validateTree(), setting.InRange("reserved_ttl_ms", p.ReservedTTLMillis, 0, setting.MaxTTLMillis)}
 	for _, w := range p.Workloads {
 		if err := w.validate(slices.Contains(leaves, w.Name)); err != nil {
 			errs = append(errs, fmt.Errorf("workload %q: %w", text.Clip(w.Name), err))
@@ -63,13 +63,13 @@ func (p *Policy) validateTree() error {
 func (w Workload) validate(leaf bool) error {
 	errs := []error{
 		text.CheckName("the name", w.Name),
-		inRange("max_concurrent_queries", w.MaxConcurrentQueries, setting.MaxCount),
-		inRange("max_concurrent_queries_per_org", w.MaxConcurrentQueriesPerOrg, setting.MaxCount),
-		inRange("max_concurrent_queries_per_user", w.MaxConcurrentQueriesPerUser, setting.MaxCount),
-		inRange("max_nodes_per_query", w.MaxNodesPerQuery, setting.MaxCount),
-		inRange("slots_per_node", w.SlotsPerNode, setting.MaxSlots),
-		inRange("max_slot_share", w.MaxSlotShare, 1),
-		inRange("resource_share", w.ResourceShare, 1),
+		setting.InRange("max_concurrent_queries", w.MaxConcurrentQueries, 0, setting.MaxCount),
+		setting.InRange("max_concurrent_queries_per_org", w.MaxConcurrentQueriesPerOrg, 0, setting.MaxCount),
+		setting.InRange("max_concurrent_queries_per_user", w.MaxConcurrentQueriesPerUser, 0, setting.MaxCount),
+		setting.InRange("max_nodes_per_query", w.MaxNodesPerQuery, 0, setting.MaxCount),
+		setting.InRange("slots_per_node", w.SlotsPerNode, 0, setting.MaxSlots),
+		setting.InRange("max_slot_share", w.MaxSlotShare, 0, 1),
+		setting.InRange("resource_share", w.ResourceShare, 0, 1),
 		among("node_selection", w.NodeSelection, SelectAll, SelectOrg, SelectStream),
 		among("role_group", w.RoleGroup, RoleBoth, RoleInteractive, RoleBackground),
 	}
@@ -81,7 +81,7 @@ func (w Workload) validate(leaf bool) error {
 }
 
 func (c *Classifier) validate(leaves []string) error {
-	errs := []error{inRange("core_share", c.CoreShare, 1)}
+	errs := []error{setting.InRange("core_share", c.CoreShare, 0, 1)}
 	if c.BaseSpeedMiB <= 0 || c.BaseSeconds <= 0 || !exact.Finite(c.BaseSpeedMiB) || !exact.Finite(c.BaseSeconds) {
 		errs = append(errs, fmt.Errorf("base_speed_mib is %v and base_seconds is %v: use numbers above 0",
 			c.BaseSpeedMiB, c.BaseSeconds))
@@ -92,13 +92,6 @@ func (c *Classifier) validate(leaves []string) error {
 		}
 	}
 	return errors.Join(errs...)
-}
-
-func inRange[T int | float64](name string, value, most T) error {
-	if value >= 0 && value <= most { // NaN fails both
-		return nil
-	}
-	return fmt.Errorf("%s is %v: use a number from 0 to %v", name, value, most)
 }
 
 func among[T ~string](name string, value T, allowed ...T) error {

@@ -616,6 +616,67 @@ func (x *Reservation) GetCpuCores() float64 {
 	return 0
 }
 
+// Reservations is the reply of the agent's GET /v1/reservations.
+type Reservations struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	SlotsTotal    int32                  `protobuf:"varint,1,opt,name=slots_total,json=slotsTotal,proto3" json:"slots_total,omitempty"`
+	SlotsUsed     int32                  `protobuf:"varint,2,opt,name=slots_used,json=slotsUsed,proto3" json:"slots_used,omitempty"`
+	Reservations  []*Reservation         `protobuf:"bytes,3,rep,name=reservations,proto3" json:"reservations,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Reservations) Reset() {
+	*x = Reservations{}
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Reservations) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Reservations) ProtoMessage() {}
+
+func (x *Reservations) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Reservations.ProtoReflect.Descriptor instead.
+func (*Reservations) Descriptor() ([]byte, []int) {
+	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *Reservations) GetSlotsTotal() int32 {
+	if x != nil {
+		return x.SlotsTotal
+	}
+	return 0
+}
+
+func (x *Reservations) GetSlotsUsed() int32 {
+	if x != nil {
+		return x.SlotsUsed
+	}
+	return 0
+}
+
+func (x *Reservations) GetReservations() []*Reservation {
+	if x != nil {
+		return x.Reservations
+	}
+	return nil
+}
+
 type AgentCalls struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Calls         []*AgentCall           `protobuf:"bytes,1,rep,name=calls,proto3" json:"calls,omitempty"`
@@ -625,7 +686,7 @@ type AgentCalls struct {
 
 func (x *AgentCalls) Reset() {
 	*x = AgentCalls{}
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[9]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -637,7 +698,7 @@ func (x *AgentCalls) String() string {
 func (*AgentCalls) ProtoMessage() {}
 
 func (x *AgentCalls) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[9]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -650,7 +711,7 @@ func (x *AgentCalls) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AgentCalls.ProtoReflect.Descriptor instead.
 func (*AgentCalls) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{9}
+	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *AgentCalls) GetCalls() []*AgentCall {
@@ -677,7 +738,7 @@ type AgentCall struct {
 
 func (x *AgentCall) Reset() {
 	*x = AgentCall{}
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[10]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -689,7 +750,7 @@ func (x *AgentCall) String() string {
 func (*AgentCall) ProtoMessage() {}
 
 func (x *AgentCall) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[10]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -702,7 +763,7 @@ func (x *AgentCall) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AgentCall.ProtoReflect.Descriptor instead.
 func (*AgentCall) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{10}
+	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *AgentCall) GetCall() isAgentCall_Call {
@@ -822,7 +883,7 @@ type AgentAnswers struct {
 
 func (x *AgentAnswers) Reset() {
 	*x = AgentAnswers{}
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[11]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -834,7 +895,7 @@ func (x *AgentAnswers) String() string {
 func (*AgentAnswers) ProtoMessage() {}
 
 func (x *AgentAnswers) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[11]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -847,7 +908,7 @@ func (x *AgentAnswers) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AgentAnswers.ProtoReflect.Descriptor instead.
 func (*AgentAnswers) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{11}
+	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *AgentAnswers) GetResults() []AgentResult {
@@ -883,7 +944,7 @@ type Allowance struct {
 
 func (x *Allowance) Reset() {
 	*x = Allowance{}
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[12]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -895,7 +956,7 @@ func (x *Allowance) String() string {
 func (*Allowance) ProtoMessage() {}
 
 func (x *Allowance) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[12]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -908,7 +969,7 @@ func (x *Allowance) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Allowance.ProtoReflect.Descriptor instead.
 func (*Allowance) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{12}
+	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Allowance) GetWorkload() string {
@@ -972,7 +1033,13 @@ const file_pkg_api_v1_agent_proto_rawDesc = "" +
 	"\x05slots\x18\x04 \x01(\x05R\x05slots\x12\"\n" +
 	"\rexpires_in_ms\x18\x05 \x01(\x03R\vexpiresInMs\x12!\n" +
 	"\fmemory_bytes\x18\x06 \x01(\x03R\vmemoryBytes\x12\x1b\n" +
-	"\tcpu_cores\x18\a \x01(\x01R\bcpuCores\"7\n" +
+	"\tcpu_cores\x18\a \x01(\x01R\bcpuCores\"\x89\x01\n" +
+	"\fReservations\x12\x1f\n" +
+	"\vslots_total\x18\x01 \x01(\x05R\n" +
+	"slotsTotal\x12\x1d\n" +
+	"\n" +
+	"slots_used\x18\x02 \x01(\x05R\tslotsUsed\x129\n" +
+	"\freservations\x18\x03 \x03(\v2\x15.slotd.v1.ReservationR\freservations\"7\n" +
 	"\n" +
 	"AgentCalls\x12)\n" +
 	"\x05calls\x18\x01 \x03(\v2\x13.slotd.v1.AgentCallR\x05calls\"\x91\x02\n" +
@@ -1023,7 +1090,7 @@ func file_pkg_api_v1_agent_proto_rawDescGZIP() []byte {
 }
 
 var file_pkg_api_v1_agent_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_pkg_api_v1_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_pkg_api_v1_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_pkg_api_v1_agent_proto_goTypes = []any{
 	(AgentResult)(0),              // 0: slotd.v1.AgentResult
 	(*Attempt)(nil),               // 1: slotd.v1.Attempt
@@ -1035,40 +1102,42 @@ var file_pkg_api_v1_agent_proto_goTypes = []any{
 	(*ReleaseResponse)(nil),       // 7: slotd.v1.ReleaseResponse
 	(*GetReservationRequest)(nil), // 8: slotd.v1.GetReservationRequest
 	(*Reservation)(nil),           // 9: slotd.v1.Reservation
-	(*AgentCalls)(nil),            // 10: slotd.v1.AgentCalls
-	(*AgentCall)(nil),             // 11: slotd.v1.AgentCall
-	(*AgentAnswers)(nil),          // 12: slotd.v1.AgentAnswers
-	(*Allowance)(nil),             // 13: slotd.v1.Allowance
+	(*Reservations)(nil),          // 10: slotd.v1.Reservations
+	(*AgentCalls)(nil),            // 11: slotd.v1.AgentCalls
+	(*AgentCall)(nil),             // 12: slotd.v1.AgentCall
+	(*AgentAnswers)(nil),          // 13: slotd.v1.AgentAnswers
+	(*Allowance)(nil),             // 14: slotd.v1.Allowance
 }
 var file_pkg_api_v1_agent_proto_depIdxs = []int32{
 	1,  // 0: slotd.v1.ReserveRequest.attempt:type_name -> slotd.v1.Attempt
 	3,  // 1: slotd.v1.ReserveRequest.share:type_name -> slotd.v1.Share
 	1,  // 2: slotd.v1.StartRequest.attempt:type_name -> slotd.v1.Attempt
 	1,  // 3: slotd.v1.ReleaseRequest.attempt:type_name -> slotd.v1.Attempt
-	11, // 4: slotd.v1.AgentCalls.calls:type_name -> slotd.v1.AgentCall
-	2,  // 5: slotd.v1.AgentCall.reserve:type_name -> slotd.v1.ReserveRequest
-	4,  // 6: slotd.v1.AgentCall.start:type_name -> slotd.v1.StartRequest
-	5,  // 7: slotd.v1.AgentCall.renew:type_name -> slotd.v1.RenewRequest
-	6,  // 8: slotd.v1.AgentCall.release:type_name -> slotd.v1.ReleaseRequest
-	0,  // 9: slotd.v1.AgentAnswers.results:type_name -> slotd.v1.AgentResult
-	13, // 10: slotd.v1.AgentAnswers.allowances:type_name -> slotd.v1.Allowance
-	2,  // 11: slotd.v1.Agent.Reserve:input_type -> slotd.v1.ReserveRequest
-	4,  // 12: slotd.v1.Agent.Start:input_type -> slotd.v1.StartRequest
-	5,  // 13: slotd.v1.Agent.Renew:input_type -> slotd.v1.RenewRequest
-	6,  // 14: slotd.v1.Agent.Release:input_type -> slotd.v1.ReleaseRequest
-	8,  // 15: slotd.v1.Agent.GetReservation:input_type -> slotd.v1.GetReservationRequest
-	10, // 16: slotd.v1.Agent.Exchange:input_type -> slotd.v1.AgentCalls
-	9,  // 17: slotd.v1.Agent.Reserve:output_type -> slotd.v1.Reservation
-	9,  // 18: slotd.v1.Agent.Start:output_type -> slotd.v1.Reservation
-	9,  // 19: slotd.v1.Agent.Renew:output_type -> slotd.v1.Reservation
-	7,  // 20: slotd.v1.Agent.Release:output_type -> slotd.v1.ReleaseResponse
-	9,  // 21: slotd.v1.Agent.GetReservation:output_type -> slotd.v1.Reservation
-	12, // 22: slotd.v1.Agent.Exchange:output_type -> slotd.v1.AgentAnswers
-	17, // [17:23] is the sub-list for method output_type
-	11, // [11:17] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	9,  // 4: slotd.v1.Reservations.reservations:type_name -> slotd.v1.Reservation
+	12, // 5: slotd.v1.AgentCalls.calls:type_name -> slotd.v1.AgentCall
+	2,  // 6: slotd.v1.AgentCall.reserve:type_name -> slotd.v1.ReserveRequest
+	4,  // 7: slotd.v1.AgentCall.start:type_name -> slotd.v1.StartRequest
+	5,  // 8: slotd.v1.AgentCall.renew:type_name -> slotd.v1.RenewRequest
+	6,  // 9: slotd.v1.AgentCall.release:type_name -> slotd.v1.ReleaseRequest
+	0,  // 10: slotd.v1.AgentAnswers.results:type_name -> slotd.v1.AgentResult
+	14, // 11: slotd.v1.AgentAnswers.allowances:type_name -> slotd.v1.Allowance
+	2,  // 12: slotd.v1.Agent.Reserve:input_type -> slotd.v1.ReserveRequest
+	4,  // 13: slotd.v1.Agent.Start:input_type -> slotd.v1.StartRequest
+	5,  // 14: slotd.v1.Agent.Renew:input_type -> slotd.v1.RenewRequest
+	6,  // 15: slotd.v1.Agent.Release:input_type -> slotd.v1.ReleaseRequest
+	8,  // 16: slotd.v1.Agent.GetReservation:input_type -> slotd.v1.GetReservationRequest
+	11, // 17: slotd.v1.Agent.Exchange:input_type -> slotd.v1.AgentCalls
+	9,  // 18: slotd.v1.Agent.Reserve:output_type -> slotd.v1.Reservation
+	9,  // 19: slotd.v1.Agent.Start:output_type -> slotd.v1.Reservation
+	9,  // 20: slotd.v1.Agent.Renew:output_type -> slotd.v1.Reservation
+	7,  // 21: slotd.v1.Agent.Release:output_type -> slotd.v1.ReleaseResponse
+	9,  // 22: slotd.v1.Agent.GetReservation:output_type -> slotd.v1.Reservation
+	13, // 23: slotd.v1.Agent.Exchange:output_type -> slotd.v1.AgentAnswers
+	18, // [18:24] is the sub-list for method output_type
+	12, // [12:18] is the sub-list for method input_type
+	12, // [12:12] is the sub-list for extension type_name
+	12, // [12:12] is the sub-list for extension extendee
+	0,  // [0:12] is the sub-list for field type_name
 }
 
 func init() { file_pkg_api_v1_agent_proto_init() }
@@ -1076,7 +1145,7 @@ func file_pkg_api_v1_agent_proto_init() {
 	if File_pkg_api_v1_agent_proto != nil {
 		return
 	}
-	file_pkg_api_v1_agent_proto_msgTypes[10].OneofWrappers = []any{
+	file_pkg_api_v1_agent_proto_msgTypes[11].OneofWrappers = []any{
 		(*AgentCall_Reserve)(nil),
 		(*AgentCall_Start)(nil),
 		(*AgentCall_Renew)(nil),
@@ -1090,7 +1159,7 @@ func file_pkg_api_v1_agent_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pkg_api_v1_agent_proto_rawDesc), len(file_pkg_api_v1_agent_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   13,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -606,8 +606,11 @@ func (x *Progress) GetBytesScanned() int64 {
 type Error struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// One of the Code constants of the Go package, such as "queue_timeout".
-	Code          string `protobuf:"bytes,1,opt,name=code,proto3" json:"code,omitempty"`
-	Message       string `protobuf:"bytes,2,opt,name=message,proto3" json:"message,omitempty"`
+	Code    string `protobuf:"bytes,1,opt,name=code,proto3" json:"code,omitempty"`
+	Message string `protobuf:"bytes,2,opt,name=message,proto3" json:"message,omitempty"`
+	// For a query that was rejected after it got a ticket.
+	Ticket        *string `protobuf:"bytes,3,opt,name=ticket,proto3,oneof" json:"ticket,omitempty"`
+	Workload      *string `protobuf:"bytes,4,opt,name=workload,proto3,oneof" json:"workload,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -656,6 +659,65 @@ func (x *Error) GetMessage() string {
 	return ""
 }
 
+func (x *Error) GetTicket() string {
+	if x != nil && x.Ticket != nil {
+		return *x.Ticket
+	}
+	return ""
+}
+
+func (x *Error) GetWorkload() string {
+	if x != nil && x.Workload != nil {
+		return *x.Workload
+	}
+	return ""
+}
+
+// ErrorResponse is the body of a failed HTTP call.
+type ErrorResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Error         *Error                 `protobuf:"bytes,1,opt,name=error,proto3" json:"error,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ErrorResponse) Reset() {
+	*x = ErrorResponse{}
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ErrorResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ErrorResponse) ProtoMessage() {}
+
+func (x *ErrorResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ErrorResponse.ProtoReflect.Descriptor instead.
+func (*ErrorResponse) Descriptor() ([]byte, []int) {
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *ErrorResponse) GetError() *Error {
+	if x != nil {
+		return x.Error
+	}
+	return nil
+}
+
 type GetTicketRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -669,7 +731,7 @@ type GetTicketRequest struct {
 
 func (x *GetTicketRequest) Reset() {
 	*x = GetTicketRequest{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[5]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -681,7 +743,7 @@ func (x *GetTicketRequest) String() string {
 func (*GetTicketRequest) ProtoMessage() {}
 
 func (x *GetTicketRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[5]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -694,7 +756,7 @@ func (x *GetTicketRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetTicketRequest.ProtoReflect.Descriptor instead.
 func (*GetTicketRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{5}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *GetTicketRequest) GetId() string {
@@ -728,7 +790,7 @@ type RenewTicketRequest struct {
 
 func (x *RenewTicketRequest) Reset() {
 	*x = RenewTicketRequest{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[6]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -740,7 +802,7 @@ func (x *RenewTicketRequest) String() string {
 func (*RenewTicketRequest) ProtoMessage() {}
 
 func (x *RenewTicketRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[6]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -753,7 +815,7 @@ func (x *RenewTicketRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RenewTicketRequest.ProtoReflect.Descriptor instead.
 func (*RenewTicketRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{6}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *RenewTicketRequest) GetId() string {
@@ -785,7 +847,7 @@ type ReleaseTicketRequest struct {
 
 func (x *ReleaseTicketRequest) Reset() {
 	*x = ReleaseTicketRequest{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[7]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -797,7 +859,7 @@ func (x *ReleaseTicketRequest) String() string {
 func (*ReleaseTicketRequest) ProtoMessage() {}
 
 func (x *ReleaseTicketRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[7]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -810,7 +872,7 @@ func (x *ReleaseTicketRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleaseTicketRequest.ProtoReflect.Descriptor instead.
 func (*ReleaseTicketRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{7}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ReleaseTicketRequest) GetId() string {
@@ -857,7 +919,7 @@ type ListTicketsRequest struct {
 
 func (x *ListTicketsRequest) Reset() {
 	*x = ListTicketsRequest{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[8]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -869,7 +931,7 @@ func (x *ListTicketsRequest) String() string {
 func (*ListTicketsRequest) ProtoMessage() {}
 
 func (x *ListTicketsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[8]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -882,7 +944,7 @@ func (x *ListTicketsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListTicketsRequest.ProtoReflect.Descriptor instead.
 func (*ListTicketsRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{8}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *ListTicketsRequest) GetState() []TicketState {
@@ -941,7 +1003,7 @@ type ListTicketsResponse struct {
 
 func (x *ListTicketsResponse) Reset() {
 	*x = ListTicketsResponse{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[9]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -953,7 +1015,7 @@ func (x *ListTicketsResponse) String() string {
 func (*ListTicketsResponse) ProtoMessage() {}
 
 func (x *ListTicketsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[9]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -966,7 +1028,7 @@ func (x *ListTicketsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListTicketsResponse.ProtoReflect.Descriptor instead.
 func (*ListTicketsResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{9}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ListTicketsResponse) GetTickets() []*Ticket {
@@ -998,7 +1060,7 @@ type GetStatusRequest struct {
 
 func (x *GetStatusRequest) Reset() {
 	*x = GetStatusRequest{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[10]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1010,7 +1072,7 @@ func (x *GetStatusRequest) String() string {
 func (*GetStatusRequest) ProtoMessage() {}
 
 func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[10]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1023,7 +1085,7 @@ func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetStatusRequest.ProtoReflect.Descriptor instead.
 func (*GetStatusRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{10}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{11}
 }
 
 // Status is the cluster as its arbiter sees it.
@@ -1046,7 +1108,7 @@ type Status struct {
 
 func (x *Status) Reset() {
 	*x = Status{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[11]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1058,7 +1120,7 @@ func (x *Status) String() string {
 func (*Status) ProtoMessage() {}
 
 func (x *Status) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[11]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1071,7 +1133,7 @@ func (x *Status) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Status.ProtoReflect.Descriptor instead.
 func (*Status) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{11}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Status) GetCluster() string {
@@ -1156,7 +1218,7 @@ type NodeStatus struct {
 
 func (x *NodeStatus) Reset() {
 	*x = NodeStatus{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[12]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1168,7 +1230,7 @@ func (x *NodeStatus) String() string {
 func (*NodeStatus) ProtoMessage() {}
 
 func (x *NodeStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[12]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1181,7 +1243,7 @@ func (x *NodeStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NodeStatus.ProtoReflect.Descriptor instead.
 func (*NodeStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{12}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *NodeStatus) GetName() string {
@@ -1265,7 +1327,7 @@ type WorkloadStatus struct {
 
 func (x *WorkloadStatus) Reset() {
 	*x = WorkloadStatus{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[13]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1277,7 +1339,7 @@ func (x *WorkloadStatus) String() string {
 func (*WorkloadStatus) ProtoMessage() {}
 
 func (x *WorkloadStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[13]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1290,7 +1352,7 @@ func (x *WorkloadStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WorkloadStatus.ProtoReflect.Descriptor instead.
 func (*WorkloadStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{13}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *WorkloadStatus) GetName() string {
@@ -1355,7 +1417,7 @@ type LeaderStatus struct {
 
 func (x *LeaderStatus) Reset() {
 	*x = LeaderStatus{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[14]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1367,7 +1429,7 @@ func (x *LeaderStatus) String() string {
 func (*LeaderStatus) ProtoMessage() {}
 
 func (x *LeaderStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[14]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1380,7 +1442,7 @@ func (x *LeaderStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaderStatus.ProtoReflect.Descriptor instead.
 func (*LeaderStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{14}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *LeaderStatus) GetName() string {
@@ -1422,7 +1484,7 @@ type Classification struct {
 
 func (x *Classification) Reset() {
 	*x = Classification{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[15]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1434,7 +1496,7 @@ func (x *Classification) String() string {
 func (*Classification) ProtoMessage() {}
 
 func (x *Classification) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[15]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1447,7 +1509,7 @@ func (x *Classification) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Classification.ProtoReflect.Descriptor instead.
 func (*Classification) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{15}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Classification) GetBaseSpeedMib() float64 {
@@ -1530,10 +1592,16 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\bProgress\x12\x1a\n" +
 	"\bfraction\x18\x01 \x01(\x01R\bfraction\x12!\n" +
 	"\frows_scanned\x18\x02 \x01(\x03R\vrowsScanned\x12#\n" +
-	"\rbytes_scanned\x18\x03 \x01(\x03R\fbytesScanned\"5\n" +
+	"\rbytes_scanned\x18\x03 \x01(\x03R\fbytesScanned\"\x8b\x01\n" +
 	"\x05Error\x12\x12\n" +
 	"\x04code\x18\x01 \x01(\tR\x04code\x12\x18\n" +
-	"\amessage\x18\x02 \x01(\tR\amessage\"e\n" +
+	"\amessage\x18\x02 \x01(\tR\amessage\x12\x1b\n" +
+	"\x06ticket\x18\x03 \x01(\tH\x00R\x06ticket\x88\x01\x01\x12\x1f\n" +
+	"\bworkload\x18\x04 \x01(\tH\x01R\bworkload\x88\x01\x01B\t\n" +
+	"\a_ticketB\v\n" +
+	"\t_workload\"6\n" +
+	"\rErrorResponse\x12%\n" +
+	"\x05error\x18\x01 \x01(\v2\x0f.slotd.v1.ErrorR\x05error\"e\n" +
 	"\x10GetTicketRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12-\n" +
 	"\x04wait\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x04wait\x12\x12\n" +
@@ -1634,7 +1702,7 @@ func file_pkg_api_v1_leader_proto_rawDescGZIP() []byte {
 }
 
 var file_pkg_api_v1_leader_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_pkg_api_v1_leader_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
+var file_pkg_api_v1_leader_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
 var file_pkg_api_v1_leader_proto_goTypes = []any{
 	(TicketState)(0),              // 0: slotd.v1.TicketState
 	(*AdmitRequest)(nil),          // 1: slotd.v1.AdmitRequest
@@ -1642,60 +1710,62 @@ var file_pkg_api_v1_leader_proto_goTypes = []any{
 	(*TicketNode)(nil),            // 3: slotd.v1.TicketNode
 	(*Progress)(nil),              // 4: slotd.v1.Progress
 	(*Error)(nil),                 // 5: slotd.v1.Error
-	(*GetTicketRequest)(nil),      // 6: slotd.v1.GetTicketRequest
-	(*RenewTicketRequest)(nil),    // 7: slotd.v1.RenewTicketRequest
-	(*ReleaseTicketRequest)(nil),  // 8: slotd.v1.ReleaseTicketRequest
-	(*ListTicketsRequest)(nil),    // 9: slotd.v1.ListTicketsRequest
-	(*ListTicketsResponse)(nil),   // 10: slotd.v1.ListTicketsResponse
-	(*GetStatusRequest)(nil),      // 11: slotd.v1.GetStatusRequest
-	(*Status)(nil),                // 12: slotd.v1.Status
-	(*NodeStatus)(nil),            // 13: slotd.v1.NodeStatus
-	(*WorkloadStatus)(nil),        // 14: slotd.v1.WorkloadStatus
-	(*LeaderStatus)(nil),          // 15: slotd.v1.LeaderStatus
-	(*Classification)(nil),        // 16: slotd.v1.Classification
-	nil,                           // 17: slotd.v1.Ticket.SettingsEntry
-	(*durationpb.Duration)(nil),   // 18: google.protobuf.Duration
-	(*timestamppb.Timestamp)(nil), // 19: google.protobuf.Timestamp
+	(*ErrorResponse)(nil),         // 6: slotd.v1.ErrorResponse
+	(*GetTicketRequest)(nil),      // 7: slotd.v1.GetTicketRequest
+	(*RenewTicketRequest)(nil),    // 8: slotd.v1.RenewTicketRequest
+	(*ReleaseTicketRequest)(nil),  // 9: slotd.v1.ReleaseTicketRequest
+	(*ListTicketsRequest)(nil),    // 10: slotd.v1.ListTicketsRequest
+	(*ListTicketsResponse)(nil),   // 11: slotd.v1.ListTicketsResponse
+	(*GetStatusRequest)(nil),      // 12: slotd.v1.GetStatusRequest
+	(*Status)(nil),                // 13: slotd.v1.Status
+	(*NodeStatus)(nil),            // 14: slotd.v1.NodeStatus
+	(*WorkloadStatus)(nil),        // 15: slotd.v1.WorkloadStatus
+	(*LeaderStatus)(nil),          // 16: slotd.v1.LeaderStatus
+	(*Classification)(nil),        // 17: slotd.v1.Classification
+	nil,                           // 18: slotd.v1.Ticket.SettingsEntry
+	(*durationpb.Duration)(nil),   // 19: google.protobuf.Duration
+	(*timestamppb.Timestamp)(nil), // 20: google.protobuf.Timestamp
 }
 var file_pkg_api_v1_leader_proto_depIdxs = []int32{
-	18, // 0: slotd.v1.AdmitRequest.timeout:type_name -> google.protobuf.Duration
-	18, // 1: slotd.v1.AdmitRequest.lease:type_name -> google.protobuf.Duration
+	19, // 0: slotd.v1.AdmitRequest.timeout:type_name -> google.protobuf.Duration
+	19, // 1: slotd.v1.AdmitRequest.lease:type_name -> google.protobuf.Duration
 	0,  // 2: slotd.v1.Ticket.state:type_name -> slotd.v1.TicketState
 	3,  // 3: slotd.v1.Ticket.nodes:type_name -> slotd.v1.TicketNode
-	17, // 4: slotd.v1.Ticket.settings:type_name -> slotd.v1.Ticket.SettingsEntry
-	18, // 5: slotd.v1.Ticket.estimated_wait:type_name -> google.protobuf.Duration
-	19, // 6: slotd.v1.Ticket.created_at:type_name -> google.protobuf.Timestamp
-	19, // 7: slotd.v1.Ticket.started_at:type_name -> google.protobuf.Timestamp
-	19, // 8: slotd.v1.Ticket.ended_at:type_name -> google.protobuf.Timestamp
-	18, // 9: slotd.v1.Ticket.lease:type_name -> google.protobuf.Duration
+	18, // 4: slotd.v1.Ticket.settings:type_name -> slotd.v1.Ticket.SettingsEntry
+	19, // 5: slotd.v1.Ticket.estimated_wait:type_name -> google.protobuf.Duration
+	20, // 6: slotd.v1.Ticket.created_at:type_name -> google.protobuf.Timestamp
+	20, // 7: slotd.v1.Ticket.started_at:type_name -> google.protobuf.Timestamp
+	20, // 8: slotd.v1.Ticket.ended_at:type_name -> google.protobuf.Timestamp
+	19, // 9: slotd.v1.Ticket.lease:type_name -> google.protobuf.Duration
 	4,  // 10: slotd.v1.Ticket.progress:type_name -> slotd.v1.Progress
 	5,  // 11: slotd.v1.Ticket.error:type_name -> slotd.v1.Error
-	18, // 12: slotd.v1.GetTicketRequest.wait:type_name -> google.protobuf.Duration
-	4,  // 13: slotd.v1.RenewTicketRequest.progress:type_name -> slotd.v1.Progress
-	0,  // 14: slotd.v1.ReleaseTicketRequest.outcome:type_name -> slotd.v1.TicketState
-	0,  // 15: slotd.v1.ListTicketsRequest.state:type_name -> slotd.v1.TicketState
-	2,  // 16: slotd.v1.ListTicketsResponse.tickets:type_name -> slotd.v1.Ticket
-	13, // 17: slotd.v1.Status.nodes:type_name -> slotd.v1.NodeStatus
-	14, // 18: slotd.v1.Status.workloads:type_name -> slotd.v1.WorkloadStatus
-	15, // 19: slotd.v1.Status.leaders:type_name -> slotd.v1.LeaderStatus
-	16, // 20: slotd.v1.Status.classification:type_name -> slotd.v1.Classification
-	1,  // 21: slotd.v1.Leader.Admit:input_type -> slotd.v1.AdmitRequest
-	6,  // 22: slotd.v1.Leader.GetTicket:input_type -> slotd.v1.GetTicketRequest
-	7,  // 23: slotd.v1.Leader.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
-	8,  // 24: slotd.v1.Leader.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
-	9,  // 25: slotd.v1.Leader.ListTickets:input_type -> slotd.v1.ListTicketsRequest
-	11, // 26: slotd.v1.Leader.GetStatus:input_type -> slotd.v1.GetStatusRequest
-	2,  // 27: slotd.v1.Leader.Admit:output_type -> slotd.v1.Ticket
-	2,  // 28: slotd.v1.Leader.GetTicket:output_type -> slotd.v1.Ticket
-	2,  // 29: slotd.v1.Leader.RenewTicket:output_type -> slotd.v1.Ticket
-	2,  // 30: slotd.v1.Leader.ReleaseTicket:output_type -> slotd.v1.Ticket
-	10, // 31: slotd.v1.Leader.ListTickets:output_type -> slotd.v1.ListTicketsResponse
-	12, // 32: slotd.v1.Leader.GetStatus:output_type -> slotd.v1.Status
-	27, // [27:33] is the sub-list for method output_type
-	21, // [21:27] is the sub-list for method input_type
-	21, // [21:21] is the sub-list for extension type_name
-	21, // [21:21] is the sub-list for extension extendee
-	0,  // [0:21] is the sub-list for field type_name
+	5,  // 12: slotd.v1.ErrorResponse.error:type_name -> slotd.v1.Error
+	19, // 13: slotd.v1.GetTicketRequest.wait:type_name -> google.protobuf.Duration
+	4,  // 14: slotd.v1.RenewTicketRequest.progress:type_name -> slotd.v1.Progress
+	0,  // 15: slotd.v1.ReleaseTicketRequest.outcome:type_name -> slotd.v1.TicketState
+	0,  // 16: slotd.v1.ListTicketsRequest.state:type_name -> slotd.v1.TicketState
+	2,  // 17: slotd.v1.ListTicketsResponse.tickets:type_name -> slotd.v1.Ticket
+	14, // 18: slotd.v1.Status.nodes:type_name -> slotd.v1.NodeStatus
+	15, // 19: slotd.v1.Status.workloads:type_name -> slotd.v1.WorkloadStatus
+	16, // 20: slotd.v1.Status.leaders:type_name -> slotd.v1.LeaderStatus
+	17, // 21: slotd.v1.Status.classification:type_name -> slotd.v1.Classification
+	1,  // 22: slotd.v1.Leader.Admit:input_type -> slotd.v1.AdmitRequest
+	7,  // 23: slotd.v1.Leader.GetTicket:input_type -> slotd.v1.GetTicketRequest
+	8,  // 24: slotd.v1.Leader.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
+	9,  // 25: slotd.v1.Leader.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
+	10, // 26: slotd.v1.Leader.ListTickets:input_type -> slotd.v1.ListTicketsRequest
+	12, // 27: slotd.v1.Leader.GetStatus:input_type -> slotd.v1.GetStatusRequest
+	2,  // 28: slotd.v1.Leader.Admit:output_type -> slotd.v1.Ticket
+	2,  // 29: slotd.v1.Leader.GetTicket:output_type -> slotd.v1.Ticket
+	2,  // 30: slotd.v1.Leader.RenewTicket:output_type -> slotd.v1.Ticket
+	2,  // 31: slotd.v1.Leader.ReleaseTicket:output_type -> slotd.v1.Ticket
+	11, // 32: slotd.v1.Leader.ListTickets:output_type -> slotd.v1.ListTicketsResponse
+	13, // 33: slotd.v1.Leader.GetStatus:output_type -> slotd.v1.Status
+	28, // [28:34] is the sub-list for method output_type
+	22, // [22:28] is the sub-list for method input_type
+	22, // [22:22] is the sub-list for extension type_name
+	22, // [22:22] is the sub-list for extension extendee
+	0,  // [0:22] is the sub-list for field type_name
 }
 
 func init() { file_pkg_api_v1_leader_proto_init() }
@@ -1704,14 +1774,15 @@ func file_pkg_api_v1_leader_proto_init() {
 		return
 	}
 	file_pkg_api_v1_leader_proto_msgTypes[1].OneofWrappers = []any{}
-	file_pkg_api_v1_leader_proto_msgTypes[9].OneofWrappers = []any{}
+	file_pkg_api_v1_leader_proto_msgTypes[4].OneofWrappers = []any{}
+	file_pkg_api_v1_leader_proto_msgTypes[10].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pkg_api_v1_leader_proto_rawDesc), len(file_pkg_api_v1_leader_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   17,
+			NumMessages:   18,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

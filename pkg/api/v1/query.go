@@ -6,6 +6,12 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 )
 
+// What a request gets that names no timeout or no lease.
+const (
+	DefaultTimeout = 10 * time.Minute
+	DefaultLease   = 10 * time.Second
+)
+
 // Query describes a query to the Go libraries. Every field is optional.
 type Query struct {
 	// Workload names the workload to run in. Without it, Kind and ScanBytes decide.
@@ -21,9 +27,9 @@ type Query struct {
 	ScanBytes          int64
 	// Label is free text, such as a trace ID.
 	Label string
-	// Timeout is how long the query may wait: 10 minutes if 0.
+	// Timeout is how long the query may wait: DefaultTimeout if 0.
 	Timeout time.Duration
-	// Lease is how long its slots outlive a holder that dies: 10 seconds if 0.
+	// Lease is how long its slots outlive a holder that dies: DefaultLease if 0.
 	Lease time.Duration
 }
 

@@ -1,0 +1,35 @@
+GO ?= go
+TOOLS := $(CURDIR)/.tools
+export PATH := $(TOOLS):$(PATH)
+
+.PHONY: build run test lint generate clean
+
+build:
+	CGO_ENABLED=0 $(GO) build -trimpath -o bin/slotd ./cmd/slotd
+
+run: build
+	@bin/slotd dev --nodes 5 --demo
+
+# One package at a time: several start whole clusters, whose leases are real.
+test:
+	$(GO) test -race -p 1 -timeout 20m ./...
+
+lint: $(TOOLS)/golangci-lint $(TOOLS)/buf
+	golangci-lint run ./...
+	buf lint
+
+generate: $(TOOLS)/buf $(TOOLS)/protoc-gen-go $(TOOLS)/protoc-gen-go-grpc
+	buf generate
+
+# Tools are built apart, so that their dependencies stay out of go.mod.
+$(TOOLS)/golangci-lint:
+	GOBIN=$(TOOLS) $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+$(TOOLS)/buf:
+	GOBIN=$(TOOLS) $(GO) install github.com/bufbuild/buf/cmd/buf@v1.75.0
+$(TOOLS)/protoc-gen-go:
+	GOBIN=$(TOOLS) $(GO) install google.golang.org/protobuf/cmd/protoc-gen-go@v1.36.12
+$(TOOLS)/protoc-gen-go-grpc:
+	GOBIN=$(TOOLS) $(GO) install google.golang.org/grpc/cmd/protoc-gen-go-grpc@v1.6.2
+
+clean:
+	rm -rf bin $(TOOLS)

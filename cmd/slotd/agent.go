@@ -1,0 +1,34 @@
+package main
+
+import (
+	"context"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/slotd/slotd/internal/setting"
+	"github.com/slotd/slotd/internal/transport"
+	"github.com/slotd/slotd/pkg/policy"
+	"github.com/slotd/slotd/querier"
+)
+
+func agentCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "agent", Short: "Offer this node's CPU and memory as slots", Args: cobra.NoArgs}
+	var m member
+	var cfg querier.Config
+	m.bind(cmd.Flags(), transport.FreeLoopback, "the address of /healthz, /readyz, /metrics and /v1/reservations")
+	bindSizing(cmd.Flags(), &cfg.Sizing)
+	bind(cmd.Flags(), &cfg.RoleGroup, "role-group", "ROLE", "both",
+		setting.OneOf(policy.RoleInteractive, policy.RoleBackground, policy.RoleBoth), "the work to serve: interactive, background or both")
+	bind(cmd.Flags(), &cfg.MemoryPoolFraction, "memory-pool-fraction", "FRACTION", "0.5", setting.Share,
+		"the part of the node's memory that queries share")
+	cmd.RunE = action(func(ctx context.Context, _ []string) error {
+		if err := setting.CheckWorkGroup(os.Environ()); err != nil {
+			return usage(err)
+		}
+		cfg.Etcd, cfg.Cluster, cfg.Name = m.etcd, m.cluster, m.name
+		cfg.Listen, cfg.HTTP, cfg.Gossip, cfg.Advertise = m.listen, m.http, m.gossip, m.advertise
+		return serve(ctx, func(ctx context.Context) (*querier.Agent, error) { return querier.Start(ctx, cfg) })
+	})
+	return cmd
+}

@@ -1,0 +1,39 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/setting"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+	"github.com/slotd/slotd/pkg/client"
+)
+
+// callWait bounds a call that does not wait in the queue.
+const callWait = 15 * time.Second
+
+// connect makes cmd a client of the leader at --server.
+func connect(cmd *cobra.Command, body func(ctx context.Context, c *client.Client, args []string) error) {
+	server := define(cmd.Flags(), "server", "URL", client.DefaultServer, setting.String, "any leader, as http://HOST:PORT or grpc://HOST:PORT")
+	cmd.RunE = action(func(ctx context.Context, args []string) error {
+		c, err := client.New(*server)
+		if err != nil {
+			return usage(err)
+		}
+		defer c.Close()
+		err = body(ctx, c, args)
+		if strings.HasPrefix(apiv1.AsError(err).GetMessage(), "cannot reach the leader at") {
+			return fmt.Errorf("%w\nstart one with `slotd dev`, or name another with --server", err)
+		}
+		return err
+	})
+}
+
+func oneCall(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeoutCause(ctx, callWait, apierr.Unavailable("the leader has not answered in %v", callWait))
+}

@@ -1,0 +1,153 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"math"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/schollz/progressbar/v3"
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/slotd/slotd/internal/replay"
+	"github.com/slotd/slotd/internal/setting"
+	"github.com/slotd/slotd/internal/text"
+	"github.com/slotd/slotd/internal/trace"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+	"github.com/slotd/slotd/pkg/client"
+)
+
+func replayCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "replay TRACE", Short: "Play a CSV trace of queries against a live cluster", Args: cobra.ExactArgs(1),
+		Long: `Play a CSV trace of queries against a live cluster, and report their waits.
+
+The trace has a header with the column at (seconds, or a timestamp), and any of
+duration (seconds), scan_bytes, org, user, stream, kind and workload. "-" reads
+standard input. A query without a duration runs for its scan size over the base
+speed and the cores it was given.`,
+	}
+	var opts replay.Options
+	flags, renamed := cmd.Flags(), map[string]string{}
+	bind(flags, &opts.Speed, "speed", "N", "", setting.Positive(1e12),
+		fmt.Sprintf("play N times as fast as recorded (default what fits the trace into %v)", replay.DefaultLength))
+	bind(flags, &opts.Timeout, "timeout", "DURATION", "10m", setting.Duration, "how long each query may wait")
+	limit := define(flags, "limit", "N", "", setting.Int(0, math.MaxInt32), "play only the first N queries")
+	define(flags, "column", "NAME=HEADER", "", columnParser(renamed), "take a column from one of another name; can be repeated")
+	asJSON := defineJSON(flags)
+	connect(cmd, func(ctx context.Context, c *client.Client, args []string) error {
+		queries, err := readTrace(args[0], renamed)
+		if err != nil {
+			return err
+		}
+		if *limit > 0 {
+			queries = queries[:min(*limit, len(queries))]
+		}
+		if opts.Speed == 0 {
+			opts.Speed = replay.FitSpeed(queries)
+		}
+		cluster, err := getStatus(ctx, c)
+		if err != nil {
+			return err
+		}
+		warn(cluster.GetWarnings())
+		fmt.Fprintf(os.Stderr, "Replaying %d queries that span %v, at %s times their speed.\n",
+			len(queries), queries[len(queries)-1].At.Round(time.Second), number(opts.Speed))
+		ctx, stop := untilSignal(ctx)
+		defer stop()
+		var finish func()
+		opts.Done, finish = progress(len(queries))
+		report := replay.Run(ctx, c, cluster, queries, opts)
+		finish()
+		return errors.Join(printReplay(report, *asJSON), replayFailure(ctx, report))
+	})
+	return cmd
+}
+
+// columnParser adds each NAME=HEADER that it reads to renamed.
+func columnParser(renamed map[string]string) setting.Parser[struct{}] {
+	return func(typed string) (struct{}, error) {
+		for pair := range strings.SplitSeq(setting.Clean(typed), ",") {
+			name, header, _ := strings.Cut(strings.TrimSpace(pair), "=")
+			if !slices.Contains(trace.Columns, name) || header == "" {
+				return struct{}{}, fmt.Errorf("use NAME=HEADER, such as at=TIMESTAMP; for NAME, %s", text.Choices(name, trace.Columns))
+			}
+			renamed[name] = header
+		}
+		return struct{}{}, nil
+	}
+}
+
+func readTrace(path string, renamed map[string]string) ([]trace.Query, error) {
+	file := os.Stdin
+	if path != "-" {
+		var err error
+		if file, err = os.Open(path); err != nil {
+			return nil, err
+		}
+		defer file.Close()
+	}
+	t, err := trace.Read(file, renamed)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	warn(t.Warnings)
+	return t.Queries, nil
+}
+
+// progress draws a bar on a terminal. Elsewhere it writes a line for each tenth.
+func progress(total int) (step, finish func()) {
+	if term.IsTerminal(int(os.Stderr.Fd())) {
+		bar := progressbar.NewOptions(total, progressbar.OptionSetWriter(os.Stderr), progressbar.OptionShowCount(),
+			progressbar.OptionThrottle(100*time.Millisecond), progressbar.OptionSetRenderBlankState(true))
+		return func() { _ = bar.Add(1) }, func() { fmt.Fprintln(os.Stderr) }
+	}
+	var mu sync.Mutex
+	done := 0
+	return func() {
+		mu.Lock()
+		defer mu.Unlock()
+		if done++; done*10/total > (done-1)*10/total {
+			fmt.Fprintf(os.Stderr, "%3d%% [%-10s] %d/%d\n", done*100/total, strings.Repeat("#", done*10/total), done, total)
+		}
+	}, func() {}
+}
+
+func printReplay(r replay.Report, asJSON bool) error {
+	if asJSON {
+		return printJSON(r)
+	}
+	fmt.Printf("%d queries in %.1f s: %d admitted, %d rejected.\n\n", r.Total, r.ElapsedSeconds, r.Admitted, r.Rejected)
+	var t table
+	t.row("WORKLOAD", "TOTAL", "ADMITTED", "WAIT P50", "WAIT P99", "WAIT MAX")
+	millis := func(ms float64) string { return fmt.Sprintf("%.1f ms", ms) }
+	for _, name := range slices.Sorted(maps.Keys(r.Workloads)) {
+		w := r.Workloads[name]
+		t.row(name, number(w.Total), number(w.Admitted), millis(w.WaitP50Millis), millis(w.WaitP99Millis), millis(w.WaitMaxMillis))
+	}
+	err := t.print()
+	for _, code := range slices.Sorted(maps.Keys(r.Rejections)) {
+		fmt.Printf("\n%d × %s, as at %s\n", r.Rejections[code].Count, text.Printable(code), text.Printable(r.Rejections[code].Example))
+	}
+	return err
+}
+
+// replayFailure tells a replay that went wrong from one in which limits held.
+func replayFailure(ctx context.Context, r replay.Report) error {
+	switch {
+	case ctx.Err() != nil:
+		return errors.New("the replay was interrupted")
+	case r.Rejections[apiv1.CodeUnavailable] != nil:
+		return fmt.Errorf("the cluster was unavailable to %d of the queries", r.Rejections[apiv1.CodeUnavailable].Count)
+	case r.Lost > 0:
+		return fmt.Errorf("%d of the admitted queries lost their ticket", r.Lost)
+	}
+	return nil
+}

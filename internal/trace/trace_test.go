@@ -1,0 +1,75 @@
+package trace
+
+import (
+	"slices"
+	"strings"
+	"testing"
+	"time"
+)
+
+func TestOneTraceSavedInManyWays(t *testing.T) {
+	want := []Query{
+		{At: 0, Duration: 1500 * time.Millisecond, ScanBytes: 1_234_567, User: "zoë"},
+		{At: 90 * time.Second, Duration: -1},
+	}
+	for name, file := range map[string]string{
+		"plain":       "at,duration,scan_bytes,user\n10,1.5,1234567,zoë\n100,,,\n",
+		"unsorted":    "user,at,scan_bytes,duration\n,100\nzoë,10,1234567,1.5",
+		"spreadsheet": "\ufeffsep=;\r\nQueries, January\r\n\r\nAt;Duration;Scan Bytes;User;\r\n10;1,5;1.234.567;zoë;\r\n;;;;\r\n100;N/A;;;\r\n",
+		"tabs":        "at\tduration\tscan_bytes\tuser\n# a comment\n10\t1500ms\t1.234567e6\tzoë\n100\t\\N\t0\t\n",
+		"padded":      `"at", "duration", "scan_bytes", "user"` + "\n" + `10 , 1.5, "1,234,567", "zoë"` + "\n100\n",
+		"timestamps":  "at,duration,scan_bytes,user\n2026-01-31T23:59:00+01:00,1.5,1234567,zoë\n2026/01/31 23:00:30.000 UTC\n",
+	} {
+		got, err := Read(strings.NewReader(file), nil)
+		if err != nil {
+			t.Errorf("%s: %v", name, err)
+			continue
+		}
+		if !slices.EqualFunc(got.Queries, want, func(a, b Query) bool { a.Line = 0; return a == b }) || len(got.Warnings) > 0 {
+			t.Errorf("%s: got %+v", name, got)
+		}
+	}
+}
+
+func TestRenamedAndUnknownColumns(t *testing.T) {
+	got, err := Read(strings.NewReader("TIMESTAMP,scan_byte,tenant\n5,1,acme\n"), map[string]string{"at": "TIMESTAMP", "org": "tenant"})
+	if err != nil || got.Queries[0].Org != "acme" || len(got.Warnings) != 1 || !strings.Contains(got.Warnings[0], `did you mean "scan_bytes"`) {
+		t.Errorf("got %+v, %v", got, err)
+	}
+	if _, err := Read(strings.NewReader("at,tenant\n5,acme\n"), map[string]string{"org": "tennant"}); err == nil || !strings.Contains(err.Error(), `"tenant"`) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestErrorsNameTheLine(t *testing.T) {
+	for file, want := range map[string]string{
+		"":                                   "no header",
+		"time,user\n1,a":                     "--column at=NAME",
+		"at\n":                               "no queries",
+		"at,at\n1,2":                         "line 1: two columns",
+		"title\nat,scan_bytes\n1,2\n\n2,-5":  `line 5: scan_bytes cannot be "-5"`,
+		"at;duration\n1;1,500":               "line 2: duration cannot be \"1,500\": the comma",
+		"at\n01/02/2026 10:00":               "year first",
+		"at\n1\n2026-01-01":                  "line 3: at cannot be \"2026-01-01\": the column mixes",
+		"at\n1767225600000":                  "number of seconds",
+		"at,user\n1,a,b":                     "line 2: 3 fields",
+		"at,user\n1,\"a\n2,b\n":              "line 2: ",
+		"at,user\n1,a\n2,zo\xeb\n":           "line 3; save it as UTF-8",
+		"at,user\n1,\"two\nlines\"\nNaN,b\n": "line 4: at",
+	} {
+		if _, err := Read(strings.NewReader(file), nil); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: got %v, want %q", file, err, want)
+		}
+	}
+}
+
+func FuzzRead(f *testing.F) {
+	f.Add("at,duration,scan_bytes\n2026-01-01 10:00,1,2\n1999-01-01,,1KiB")
+	f.Fuzz(func(t *testing.T, file string) {
+		if got, err := Read(strings.NewReader(file), nil); err == nil {
+			if first, last := got.Queries[0], got.Queries[len(got.Queries)-1]; first.At != 0 || last.At < 0 || last.ScanBytes < 0 {
+				t.Errorf("got %+v", got)
+			}
+		}
+	})
+}

@@ -1,0 +1,133 @@
+package leader
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"time"
+
+	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/wake"
+	"github.com/slotd/slotd/leader/internal/agents"
+	"github.com/slotd/slotd/leader/internal/uplink"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+	"github.com/slotd/slotd/pkg/policy"
+)
+
+// The pauses between attempts that a node has refused.
+const firstBackoff, maxBackoff = 20 * time.Millisecond, 500 * time.Millisecond
+
+var errStaleGrant = errors.New("the grant took too long to use")
+
+// Query describes a query to Admit.
+type Query = apiv1.Query
+
+// Admit waits until the query may run, and returns its ticket. The ticket lasts
+// until Release or the end of ctx, so bound the wait with q.Timeout, not ctx.
+//
+// If ctx ends first, Admit returns its cause. Any other error is an
+// *apiv1.Error, whose code tells a timeout from a refusal or an outage.
+func (l *Leader) Admit(ctx context.Context, q Query) (*Ticket, error) {
+	t, err := l.newTicket(ctx, q.Request(), true)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := l.tickets.add(t); err != nil {
+		return nil, l.refuse(t, err)
+	}
+	if !l.admit(t) {
+		return nil, context.Cause(t.ctx)
+	}
+	return t, nil
+}
+
+// admit is the way of a classified query. If it reports false, the ticket has
+// ended and holds nothing.
+func (l *Leader) admit(t *Ticket) bool {
+	ctx, cancel := context.WithTimeout(t.ctx, t.timeout)
+	defer cancel()
+	for backoff := firstBackoff; ; backoff = min(2*backoff, maxBackoff) {
+		// The arbiter picks the nodes when the query's turn comes, from those
+		// that are online then.
+		grant, err := l.uplink.Ask(ctx, &t.seat)
+		if err != nil {
+			l.giveUp(t, err)
+			return false
+		}
+		hold := l.agents.NewHold(l.holdRequest(t, grant))
+		if err = hold.Reserve(ctx); err == nil {
+			sent := time.Now()
+			if err = hold.Start(ctx); err == nil {
+				err = t.begin(hold, grant, sent)
+			}
+		}
+		if err == nil {
+			return true
+		}
+		hold.Release()
+		if ctx.Err() == nil {
+			t.retrying(err)
+		}
+		// The grant is kept during the pause, so that no later query overtakes.
+		if !wake.Sleep(ctx, max(firstBackoff, backoff/2+rand.N(backoff/2))) {
+			l.giveUp(t, context.Cause(ctx))
+			return false
+		}
+	}
+}
+
+func (l *Leader) holdRequest(t *Ticket, grant uplink.Grant) agents.Request {
+	rules := &l.view.Now().Policy.Policy
+	workload, _ := rules.Workload(t.seat.Workload)
+	return agents.Request{
+		Ticket: t.seat.ID, Workload: t.seat.Workload, Nodes: grant.GetNodes(), SlotsPerNode: grant.GetSlotsPerNode(),
+		TTLMillis: int64(rules.ReservedTTLMillis), Lease: t.seat.Lease, Changed: &t.changed, Lost: t.holdLost,
+		Share: &apiv1.Share{
+			Fraction: workload.ResourceShare, LimitCpu: rules.LimitCPU, Fixed: rules.FixedAllowance,
+			Background: workload.RoleGroup == policy.RoleBackground,
+		},
+	}
+}
+
+// giveUp ends a ticket that never ran. err is what stopped its wait.
+func (l *Leader) giveUp(t *Ticket, err error) {
+	reason := l.uplink.Leave(&t.seat)
+	if t.ctx.Err() != nil {
+		t.end(callerLeft())
+	} else {
+		why := apiv1.AsError(err)
+		if why == nil {
+			why = l.timeoutError(t, reason)
+		}
+		why.Ticket, why.Workload = new(t.ID()), new(t.Workload())
+		t.end(ending{state: rejected, cause: why})
+	}
+	l.settle(t)
+}
+
+// timeoutError tells a cluster that is busy from one that is broken. reason is
+// what held the ticket in the arbiter's queue, if it was there.
+func (l *Leader) timeoutError(t *Ticket, reason string) *apiv1.Error {
+	code := apiv1.CodeQueueTimeout
+	if reason == "" {
+		code, reason = l.unqueuedReason(t)
+	}
+	return apierr.New(code, "the query waited for its timeout of %v: %s", t.timeout, reason)
+}
+
+// unqueuedReason explains a ticket that waits though the arbiter's queue does
+// not hold it.
+func (l *Leader) unqueuedReason(t *Ticket) (code, reason string) {
+	last := t.lastRefusal()
+	refusal, byNode := errors.AsType[*agents.Refusal](last)
+	switch {
+	case !l.uplink.Ready():
+		return apiv1.CodeUnavailable, l.noArbiter()
+	case !byNode:
+		return apiv1.CodeUnavailable, "no limit holds it, but the arbiter, etcd or its nodes have not answered yet"
+	case refusal.Unreachable():
+		return apiv1.CodeUnavailable, refusal.Error()
+	default:
+		return apiv1.CodeQueueTimeout, refusal.Error()
+	}
+}

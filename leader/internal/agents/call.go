@@ -1,0 +1,95 @@
+package agents
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+)
+
+var (
+	errNoAnswer = errors.New("no answer in time")
+	errGone     = errors.New("its agent has stopped")
+	errBacklog  = errors.New("too many calls wait for its answer")
+	errClosed   = errors.New("the leader is stopping")
+)
+
+// answer is an agent's result, or the reason why there is none.
+type answer struct {
+	result apiv1.AgentResult
+	err    error
+}
+
+func (a answer) ok() bool { return a.result == apiv1.AgentResult_AGENT_RESULT_OK }
+
+// dropped reports whether the reservation is known not to exist.
+func (a answer) dropped() bool {
+	return a.result == apiv1.AgentResult_AGENT_RESULT_NOT_HELD || a.result == apiv1.AgentResult_AGENT_RESULT_STOPPING ||
+		errors.Is(a.err, errGone)
+}
+
+// round collects the answers of several agents to one call.
+type round struct {
+	done chan struct{}
+
+	mu      sync.Mutex
+	answers []answer // nil once the caller has stopped waiting
+	missing int
+}
+
+// waiter is where one answer goes. The zero value discards it.
+type waiter struct {
+	round *round
+	index int
+}
+
+func (w waiter) deliver(a answer) {
+	r := w.round
+	if r == nil {
+		return
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.answers == nil {
+		return
+	}
+	r.answers[w.index] = a
+	if r.missing--; r.missing == 0 {
+		close(r.done)
+	}
+}
+
+// callAll sends the call on every link, and waits at most wait for the answers.
+func callAll(ctx context.Context, links []*link, wait time.Duration, call *apiv1.AgentCall) []answer {
+	if len(links) == 0 {
+		return nil
+	}
+	answers := make([]answer, len(links))
+	for i := range answers {
+		answers[i].err = errNoAnswer
+	}
+	r := &round{done: make(chan struct{}), answers: answers, missing: len(links)}
+	for i, l := range links {
+		l.send(call, waiter{r, i})
+	}
+	timer := time.NewTimer(wait)
+	defer timer.Stop()
+	select {
+	case <-r.done:
+	case <-timer.C:
+	case <-ctx.Done():
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.answers = nil
+	return answers
+}
+
+// tellAll sends the call on every link, and does not wait.
+func tellAll(links []*link, call *apiv1.AgentCall) {
+	for _, l := range links {
+		l.send(call, waiter{})
+	}
+}

@@ -1,0 +1,187 @@
+package agents
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"net"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/status"
+
+	"github.com/slotd/slotd/internal/transport"
+	"github.com/slotd/slotd/internal/wake"
+	"github.com/slotd/slotd/internal/wire"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+)
+
+const (
+	// maxBacklog bounds the calls that wait for one agent.
+	maxBacklog  = 1 << 17
+	redialPause = 50 * time.Millisecond
+)
+
+// link is the stream to one agent process. It connects when there is something
+// to send, and reconnects for as long as tickets run there.
+type link struct {
+	pool *Pool
+	node *wire.Node
+	ctx  context.Context //nolint:containedctx // It is the link's own life.
+	stop context.CancelFunc
+	// wanted is guarded by pool.mu.
+	wanted time.Time
+
+	mu sync.Mutex
+	// outbox is nil unless the link's goroutine runs.
+	outbox *transport.Outbox[*apiv1.AgentCall]
+	// waiting has an entry for each call without an answer. Answers come in order.
+	waiting    []waiter
+	holds      map[string]*Hold // by ticket
+	watchers   map[*Hold]bool
+	allowances map[string]*apiv1.Allowance // by workload
+}
+
+func newLink(p *Pool, node *wire.Node) *link {
+	l := &link{pool: p, node: node, holds: map[string]*Hold{}, watchers: map[*Hold]bool{}, allowances: map[string]*apiv1.Allowance{}}
+	l.ctx, l.stop = context.WithCancel(p.ctx)
+	return l
+}
+
+func (l *link) locked(do func()) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	do()
+}
+
+func (l *link) close() { l.locked(l.stop) }
+
+func (l *link) closeIfIdle() (idle bool) {
+	l.locked(func() {
+		if idle = len(l.holds)+len(l.waiting) == 0; idle {
+			l.stop()
+		}
+	})
+	return idle
+}
+
+func (l *link) send(call *apiv1.AgentCall, w waiter) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	switch {
+	case l.ctx.Err() != nil:
+		w.deliver(answer{err: errClosed})
+	case len(l.waiting) >= maxBacklog:
+		w.deliver(answer{err: errBacklog})
+	default:
+		if l.outbox == nil {
+			outbox := transport.NewOutbox[*apiv1.AgentCall]()
+			l.outbox = outbox
+			l.pool.running.Go(func() { l.run(outbox) })
+		}
+		l.waiting = append(l.waiting, w)
+		l.outbox.Put(call)
+	}
+}
+
+func (l *link) run(outbox *transport.Outbox[*apiv1.AgentCall]) {
+	for outbox != nil {
+		if outbox = l.broken(l.exchange(outbox)); outbox != nil {
+			wake.Sleep(l.ctx, redialPause)
+		}
+	}
+}
+
+// broken fails the calls of a stream that has ended. It returns the outbox of
+// the next stream, if one is needed to learn what became of running tickets.
+func (l *link) broken(err error) (next *transport.Outbox[*apiv1.AgentCall]) {
+	var lost []*Hold
+	l.locked(func() {
+		for _, w := range l.waiting {
+			w.deliver(answer{err: err})
+		}
+		if errors.Is(err, errGone) {
+			lost = slices.Collect(maps.Values(l.holds))
+		} else if len(l.holds) > 0 && l.ctx.Err() == nil {
+			next = transport.NewOutbox[*apiv1.AgentCall]()
+		}
+		l.waiting, l.outbox = nil, next
+	})
+	for _, h := range lost {
+		h.lose(&Refusal{l.node.GetName(), answer{err: err}})
+	}
+	return next
+}
+
+// exchange runs one stream, and returns why it ended.
+func (l *link) exchange(outbox *transport.Outbox[*apiv1.AgentCall]) error {
+	var refused atomic.Bool
+	conn, err := transport.NewClient(func(ctx context.Context, address string) (net.Conn, error) {
+		conn, err := l.pool.network.Dial(ctx, address)
+		refused.Store(errors.Is(err, syscall.ECONNREFUSED))
+		return conn, err
+	}, l.node.GetAddress())
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	var sending sync.WaitGroup
+	defer sending.Wait()
+	ctx, cancel := context.WithCancel(metadata.AppendToOutgoingContext(l.ctx, transport.InstanceHeader, l.node.GetInstance()))
+	defer cancel()
+
+	stream, err := apiv1.NewAgentClient(conn).Exchange(ctx)
+	if err == nil {
+		sending.Go(func() {
+			// Recv reports why a send failed.
+			_ = outbox.Drain(ctx, func(calls []*apiv1.AgentCall) error { return stream.Send(&apiv1.AgentCalls{Calls: calls}) })
+		})
+	}
+	for err == nil {
+		var answers *apiv1.AgentAnswers
+		if answers, err = stream.Recv(); err == nil {
+			err = l.receive(answers)
+		}
+	}
+	if refused.Load() || status.Code(err) == codes.FailedPrecondition {
+		return errGone
+	}
+	return errors.New(status.Convert(err).Message())
+}
+
+func (l *link) receive(batch *apiv1.AgentAnswers) (err error) {
+	var lost []*Hold
+	l.locked(func() {
+		if len(batch.GetResults()) > len(l.waiting) {
+			err = errors.New("it answered calls that were not made")
+			return
+		}
+		for _, allowance := range batch.GetAllowances() {
+			l.allowances[allowance.GetWorkload()] = allowance
+		}
+		for h := range l.watchers {
+			if slices.ContainsFunc(batch.GetAllowances(), func(a *apiv1.Allowance) bool { return a.GetWorkload() == h.Workload }) {
+				h.Changed.Notify()
+			}
+		}
+		for i, result := range batch.GetResults() {
+			l.waiting[i].deliver(answer{result: result})
+			l.waiting[i] = waiter{}
+		}
+		l.waiting = l.waiting[len(batch.GetResults()):]
+		for _, ticket := range batch.GetDropped() {
+			if h := l.holds[ticket]; h != nil {
+				lost = append(lost, h)
+			}
+		}
+	})
+	for _, h := range lost {
+		h.lose(&Refusal{l.node.GetName(), answer{result: apiv1.AgentResult_AGENT_RESULT_NOT_HELD}})
+	}
+	return err
+}

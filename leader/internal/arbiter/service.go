@@ -1,0 +1,142 @@
+package arbiter
+
+import (
+	"context"
+	"time"
+
+	"google.golang.org/protobuf/types/known/durationpb"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/store"
+	"github.com/slotd/slotd/internal/transport"
+	"github.com/slotd/slotd/internal/wake"
+	"github.com/slotd/slotd/internal/wire"
+	"github.com/slotd/slotd/leader/internal/listing"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+)
+
+// loadWait is how long a call waits for the term to begin: others see the
+// election key before its holder has read the tickets.
+const loadWait = time.Second
+
+func (a *Arbiter) active(ctx context.Context) (*term, error) {
+	t := a.current.Load()
+	if t != nil {
+		return t, nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, loadWait)
+	defer cancel()
+	if !a.began.Await(ctx, func() bool { t = a.current.Load(); return t != nil }) {
+		return nil, apierr.Unavailable("leader %s is not the arbiter now: an election is under way, or etcd is out of reach", a.proc.Self.Name)
+	}
+	return t, nil
+}
+
+// Session serves one leader until either side ends it.
+func (a *Arbiter) Session(grpcStream wire.Arbiter_SessionServer) error {
+	t, err := a.active(grpcStream.Context())
+	if err != nil {
+		return err
+	}
+	batch, err := grpcStream.Recv()
+	if err != nil {
+		return err
+	}
+	if len(batch.GetRequests()) == 0 || batch.GetRequests()[0].GetHello() == nil {
+		return apierr.Invalid("a session must open with a hello")
+	}
+	inTerm, stop := wake.Until(grpcStream.Context(), t.over)
+	defer stop()
+	ctx, cancel := context.WithCancelCause(inTerm)
+	defer cancel(nil)
+
+	out := &stream{transport.NewOutbox[*wire.Reply](), cancel}
+	var session *Session
+	t.step(func(now time.Time) {
+		if session, err = t.core.Connect(now, batch.GetRequests()[0].GetHello()); err == nil {
+			t.streams[session] = out
+		}
+	})
+	if err != nil {
+		return apierr.Unavailable("%v", err)
+	}
+	defer t.step(func(now time.Time) {
+		delete(t.streams, session)
+		t.core.Disconnect(now, session)
+	})
+
+	// Both goroutines end when this handler returns, which closes the stream.
+	go func() {
+		var err error
+		for ; err == nil; batch, err = grpcStream.Recv() {
+			t.step(func(now time.Time) { t.core.Receive(now, session, batch) })
+		}
+		cancel(err)
+	}()
+	go func() {
+		cancel(out.outbox.Drain(ctx, func(replies []*wire.Reply) error { return grpcStream.Send(&wire.Replies{Replies: replies}) }))
+	}()
+	<-ctx.Done()
+	return apierr.Unavailable("the arbiter ended the session: %v", context.Cause(ctx))
+}
+
+// Explain describes those of the tickets that are waiting.
+func (a *Arbiter) Explain(ctx context.Context, req *wire.ExplainRequest) (*wire.ExplainResponse, error) {
+	t, err := a.active(ctx)
+	if err != nil {
+		return nil, err
+	}
+	reply := &wire.ExplainResponse{Waits: map[string]*wire.Wait{}}
+	t.step(func(time.Time) {
+		for _, id := range req.GetIds() {
+			if wait, ok := t.core.scheduler.Explain(id); ok {
+				reply.Waits[id] = &wire.Wait{Position: int32(wait.Position), Reason: wait.Reason, EstimateMs: wait.Estimate.Milliseconds()}
+			}
+		}
+	})
+	return reply, nil
+}
+
+// Orphans answers for the tickets of leaders that cannot.
+func (a *Arbiter) Orphans(ctx context.Context, req *wire.OrphansRequest) (*apiv1.ListTicketsResponse, error) {
+	filter, err := listing.NewFilter(req.GetFilter())
+	if err != nil {
+		return nil, err
+	}
+	t, err := a.active(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var records []*store.Ticket
+	t.step(func(time.Time) {
+		if req.GetId() == "" {
+			records = t.core.Orphans()
+		} else if record := t.core.Orphan(req.GetId()); record != nil {
+			records = append(records, record)
+		}
+	})
+	var tickets []*apiv1.Ticket
+	for _, record := range records {
+		if req.GetRevoke() && record.ID == req.GetId() {
+			a.agents.Revoke(ctx, record.ID, nodesOf(record))
+		}
+		if o := describe(record); filter.Wants(listing.KeyOf(o), o.GetState(), record.Workload, record.Org, record.User) {
+			tickets = append(tickets, o)
+		}
+	}
+	return listing.Response(listing.Page(filter, tickets, listing.KeyOf)), nil
+}
+
+func describe(record *store.Ticket) *apiv1.Ticket {
+	t := &apiv1.Ticket{
+		Id: record.ID, State: apiv1.TicketState_TICKET_STATE_RUNNING, Workload: record.Workload,
+		Org: record.Org, User: record.User, Label: record.Label, Leader: record.Leader,
+		CreatedAt: timestamppb.New(record.StartedAt), StartedAt: timestamppb.New(record.StartedAt), Lease: durationpb.New(record.Lease()),
+		Message: new("its leader is out of reach; its slots come back once its lease has passed"),
+	}
+	for _, n := range record.Nodes {
+		t.Nodes = append(t.Nodes, &apiv1.TicketNode{Name: n.Name, Address: n.Address, Slots: int32(record.SlotsPerNode())})
+	}
+	return t
+}

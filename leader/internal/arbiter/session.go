@@ -1,0 +1,199 @@
+package arbiter
+
+import (
+	"cmp"
+	"errors"
+	"iter"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/wire"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+)
+
+// maxSilence is how long a session may go without a heartbeat. A frozen leader
+// would otherwise be granted slots that it cannot use.
+const maxSilence = 3 * time.Second
+
+// justGranted is longer than a healthy cluster takes from a grant to a start.
+const justGranted = 500 * time.Millisecond
+
+var (
+	errWrongTerm  = errors.New("the arbiter is in another term")
+	errOldSession = errors.New("the leader has a newer session")
+)
+
+// leader is one process of a leader.
+type leader struct {
+	name, instance string
+	epoch          uint64
+	session        *Session // nil while it is cut off
+	tickets        map[string]*ticket
+}
+
+// Session is one stream from a leader. Requests within it must arrive in order.
+type Session struct {
+	leader *leader
+	stamp  int64
+	heard  time.Time
+	synced bool
+	// Closed is true once the core has ended the session.
+	Closed  bool
+	replies []*wire.Reply
+	flushed bool
+}
+
+func (c *Core) leader(name, instance string) *leader {
+	l := c.leaders[instance]
+	if l == nil {
+		l = &leader{name: name, instance: instance, tickets: map[string]*ticket{}}
+		c.leaders[instance] = l
+	}
+	return l
+}
+
+func (c *Core) forgetIfIdle(l *leader) {
+	if l.session == nil && len(l.tickets) == 0 {
+		delete(c.leaders, l.instance)
+	}
+}
+
+// sortedLeaders and sortedTickets keep the core's decisions free of map order.
+func (c *Core) sortedLeaders() []*leader {
+	return slices.SortedFunc(maps.Values(c.leaders), func(a, b *leader) int { return cmp.Compare(a.instance, b.instance) })
+}
+
+func (l *leader) sortedTickets(keep func(*ticket) bool) []*ticket {
+	var kept []*ticket
+	for _, t := range l.tickets {
+		if keep(t) {
+			kept = append(kept, t)
+		}
+	}
+	slices.SortFunc(kept, func(a, b *ticket) int { return cmp.Compare(a.id, b.id) })
+	return kept
+}
+
+// Connect opens a session, and closes any earlier one of that leader.
+func (c *Core) Connect(now time.Time, hello *wire.Hello) (*Session, error) {
+	if hello.GetTerm() != c.term {
+		return nil, errWrongTerm
+	}
+	if l := c.leaders[hello.GetInstance()]; l != nil {
+		if l.epoch >= hello.GetEpoch() {
+			return nil, errOldSession
+		}
+		if l.session != nil {
+			c.Disconnect(now, l.session)
+		}
+	}
+	l := c.leader(hello.GetLeader(), hello.GetInstance())
+	l.epoch, l.session = hello.GetEpoch(), &Session{leader: l, heard: now, flushed: true}
+	return l.session, nil
+}
+
+// Disconnect ends a session. Its waiters are dropped, and come back in their
+// old places if the leader does. Grants that it may have heard of stay counted.
+func (c *Core) Disconnect(now time.Time, s *Session) {
+	if s.Closed {
+		return
+	}
+	s.Closed, s.leader.session = true, nil
+	c.touch(s)
+	for _, t := range s.leader.sortedTickets(func(t *ticket) bool { return t.session == s }) {
+		if t.announced {
+			t.orphan(now)
+		} else {
+			c.remove(now, t)
+		}
+	}
+	c.forgetIfIdle(s.leader)
+}
+
+// Receive takes a batch of a session's requests.
+func (c *Core) Receive(now time.Time, s *Session, batch *wire.Requests) {
+	if s.Closed {
+		return
+	}
+	s.stamp, s.heard = batch.GetStamp(), now
+	for _, request := range batch.GetRequests() {
+		switch request := request.GetRequest().(type) {
+		case *wire.Request_Ask:
+			c.ask(now, s, request.Ask)
+		case *wire.Request_Release:
+			c.release(now, s, request.Release)
+		case *wire.Request_Hold:
+			c.hold(s, request.Hold)
+		case *wire.Request_Synced:
+			c.sync(now, s)
+		}
+	}
+}
+
+func (c *Core) release(now time.Time, s *Session, id string) {
+	wait, _ := c.scheduler.Explain(id)
+	if t := s.leader.tickets[id]; t != nil {
+		// Under overload the head of the queue is the waiter about to time out.
+		// That it was granted a moment too late is no sign of an outage.
+		if t.queued && t.record != nil && now.Sub(t.record.StartedAt) < justGranted {
+			wait.Reason = "its turn came only as the time ran out"
+		}
+		c.remove(now, t)
+	}
+	c.send(s, &wire.Reply{Id: id, Reply: &wire.Reply_Released{Released: &wire.Released{Reason: wait.Reason}}})
+}
+
+func (c *Core) hold(s *Session, id string) {
+	if t := s.leader.tickets[id]; t != nil && t.announced {
+		t.session, t.probe = s, nil
+		return
+	}
+	c.send(s, &wire.Reply{Id: id, Reply: &wire.Reply_Revoked{Revoked: apierr.New(apiv1.CodeLost,
+		"the arbiter no longer counts the ticket: its leader was cut off for longer than its lease, or its key was deleted")}})
+}
+
+func (c *Core) sync(now time.Time, s *Session) {
+	for _, t := range s.leader.sortedTickets(func(t *ticket) bool { return t.session != s }) {
+		c.remove(now, t)
+	}
+	delete(c.awaited, s.leader.instance)
+	if s.synced = true; c.granting {
+		c.ready(s)
+	}
+}
+
+func (c *Core) ready(s *Session) {
+	c.send(s, &wire.Reply{Reply: &wire.Reply_Ready{Ready: &wire.Synced{}}})
+}
+
+func (c *Core) reply(t *ticket, reply *wire.Reply) {
+	reply.Id, reply.Round = t.id, t.round
+	c.send(t.session, reply)
+}
+
+func (c *Core) send(s *Session, reply *wire.Reply) {
+	s.replies = append(s.replies, reply)
+	c.touch(s)
+}
+
+func (c *Core) touch(s *Session) {
+	if s.flushed {
+		s.flushed, c.unflushed = false, append(c.unflushed, s)
+	}
+}
+
+// Flush yields each session that has replies to send or has been closed.
+func (c *Core) Flush() iter.Seq2[*Session, []*wire.Reply] {
+	return func(yield func(*Session, []*wire.Reply) bool) {
+		for len(c.unflushed) > 0 {
+			s := c.unflushed[0]
+			replies := s.replies
+			c.unflushed, s.replies, s.flushed = c.unflushed[1:], nil, true
+			if !yield(s, replies) {
+				return
+			}
+		}
+	}
+}

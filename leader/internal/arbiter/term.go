@@ -1,0 +1,164 @@
+package arbiter
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/slotd/slotd/internal/store"
+	"github.com/slotd/slotd/internal/transport"
+	"github.com/slotd/slotd/internal/wake"
+	"github.com/slotd/slotd/internal/wire"
+	"github.com/slotd/slotd/leader/internal/agents"
+	"github.com/slotd/slotd/leader/internal/view"
+)
+
+const (
+	tickEvery = 100 * time.Millisecond
+	// lastCommitWait bounds the commits with which a stopping arbiter clears
+	// the keys of released tickets.
+	lastCommitWait = time.Second
+	// maxUnsent bounds the replies kept for a leader that does not read them.
+	maxUnsent = 1 << 19
+)
+
+var (
+	errSeatLost      = errors.New("its lease or its key in etcd is gone")
+	errSessionClosed = errors.New("the session was silent, slow or replaced")
+)
+
+// term runs a Core against the clock, the streams and etcd.
+type term struct {
+	*Arbiter
+	elected *store.Term
+	dirty   wake.Signal
+	over    chan struct{}
+
+	mu      sync.Mutex
+	core    *Core
+	cluster *view.Snapshot // what the core has been told
+	streams map[*Session]*stream
+}
+
+// stream is the sending half of a session.
+type stream struct {
+	outbox *transport.Outbox[*wire.Reply]
+	cancel context.CancelCauseFunc
+}
+
+func newTerm(a *Arbiter, elected *store.Term, cluster *view.Snapshot, core *Core) *term {
+	return &term{
+		Arbiter: a, elected: elected, core: core, cluster: cluster,
+		dirty: wake.NewSignal(), over: make(chan struct{}), streams: map[*Session]*stream{},
+	}
+}
+
+// run returns why the term ended. It has not resigned yet.
+func (t *term) run(parent context.Context) error {
+	var running sync.WaitGroup
+	defer running.Wait()
+	ctx, end := context.WithCancelCause(parent)
+	defer end(nil)
+	context.AfterFunc(ctx, func() { close(t.over) })
+	running.Go(func() {
+		t.elected.Hold(ctx)
+		end(errSeatLost)
+	})
+	running.Go(func() {
+		t.view.Changed.Await(ctx, func() bool { t.step(func(time.Time) {}); return false })
+	})
+	running.Go(func() {
+		for wake.Sleep(ctx, tickEvery) {
+			var probes []*Probe
+			t.step(func(now time.Time) { probes = t.core.Tick(now) })
+			for _, p := range probes {
+				running.Go(func() { t.probe(ctx, p) })
+			}
+		}
+	})
+
+	// A stop is no reason to abandon a commit, so they have a context that
+	// outlasts it.
+	writing, stopWriting := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopWriting()
+	defer context.AfterFunc(ctx, func() { time.AfterFunc(lastCommitWait, stopWriting) })()
+	for {
+		select {
+		case <-t.dirty:
+			if err := t.commit(writing); err != nil {
+				return err
+			}
+		case <-ctx.Done():
+			if parent.Err() != nil {
+				return t.commit(writing)
+			}
+			return context.Cause(ctx)
+		}
+	}
+}
+
+// commit writes until the journal is empty. One commit is in flight at a time,
+// and the next batch forms meanwhile.
+func (t *term) commit(ctx context.Context) error {
+	var changes []store.Change
+	for {
+		t.step(func(time.Time) {
+			t.core.Committed(changes)
+			changes = t.core.NextCommit()
+		})
+		if len(changes) == 0 {
+			return nil
+		}
+		began := time.Now()
+		if err := t.elected.Commit(ctx, changes); err != nil {
+			return err
+		}
+		t.metrics.commitSeconds.Observe(time.Since(began).Seconds())
+		t.metrics.commitWrites.Observe(float64(len(changes)))
+	}
+}
+
+// step reports an event to the core and carries out what follows from it.
+func (t *term) step(event func(now time.Time)) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	now := time.Now()
+	if latest := t.view.Now(); latest != t.cluster {
+		if latest.PolicyDigest != t.cluster.PolicyDigest {
+			t.core.SetPolicy(now, &latest.Policy.Policy)
+		}
+		if !slices.Equal(latest.Online, t.cluster.Online) {
+			t.core.SetNodes(latest.Online)
+		}
+		t.cluster = latest
+	}
+	event(now)
+	t.core.Decide(now)
+	for session, replies := range t.core.Flush() {
+		if s := t.streams[session]; s != nil && (session.Closed || s.outbox.Put(replies...) > maxUnsent) {
+			s.cancel(errSessionClosed)
+		}
+	}
+	if len(t.core.journal.order) > 0 {
+		t.dirty.Raise()
+	}
+}
+
+// probe counts an agent that cannot be reached as holding the ticket for as
+// long as etcd lists it. After that there is no telling it from a dead one.
+func (t *term) probe(ctx context.Context, p *Probe) {
+	dropped := true
+	for i, presence := range t.agents.Probe(ctx, p.Ticket, p.Nodes) {
+		listed := func(n store.Node) bool { return n.Instance == p.Nodes[i].GetInstance() }
+		if presence == agents.Held || presence == agents.Unreachable && slices.ContainsFunc(t.view.Now().Registered, listed) {
+			dropped = false
+		}
+	}
+	t.step(func(now time.Time) {
+		if ctx.Err() == nil && t.core.Probed(now, p, dropped) {
+			t.proc.Log.Info("freed the ticket of a lost leader", "ticket", p.Ticket)
+		}
+	})
+}

@@ -1,0 +1,121 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"io"
+	"maps"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
+
+	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/apijson"
+	"github.com/slotd/slotd/internal/text"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+)
+
+const (
+	maxBodyBytes = 64 << 10
+	// transferWait is how long a caller may take to send a body or read a reply.
+	transferWait = 30 * time.Second
+)
+
+// methods are the handlers of one path.
+type methods map[string]http.HandlerFunc
+
+func (m methods) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if handler := m[r.Method]; handler != nil {
+		handler(w, r)
+		return
+	}
+	allowed := strings.Join(slices.Sorted(maps.Keys(m)), ", ")
+	w.Header().Set("Allow", allowed)
+	apijson.Write(w, http.StatusMethodNotAllowed, &apiv1.ErrorResponse{Error: apierr.Invalid("this path takes %s", allowed)})
+}
+
+func newHandler(api apiv1.LeaderServer) http.Handler {
+	mux := http.NewServeMux()
+	mux.Handle("/v1/tickets", methods{"POST": endpoint(api.Admit, created), "GET": endpoint(api.ListTickets, nil)})
+	mux.Handle("/v1/tickets/{id}", methods{"GET": endpoint(api.GetTicket, nil), "DELETE": endpoint(api.ReleaseTicket, nil)})
+	mux.Handle("/v1/tickets/{id}/renew", methods{"POST": endpoint(api.RenewTicket, nil)})
+	mux.Handle("/v1/status", methods{"GET": endpoint(api.GetStatus, nil)})
+	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
+		apijson.WriteError(w, apierr.New(apiv1.CodeNotFound, "there is no route %q: see /v1/status, /v1/tickets, /metrics, /healthz and /readyz",
+			text.Clip(r.URL.Path)))
+	})
+	guard := http.NewCrossOriginProtection()
+	guard.SetDenyHandler(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		apijson.WriteError(w, apierr.New(apiv1.CodeForbidden, "a web page from another origin may not call this API"))
+	}))
+	return guard.Handler(mux)
+}
+
+func created(header http.Header, t *apiv1.Ticket) int {
+	header.Set("Location", "/v1/tickets/"+t.GetId())
+	switch state := t.GetState(); {
+	case state == apiv1.TicketState_TICKET_STATE_QUEUED:
+		return http.StatusAccepted
+	case state.Ended():
+		return http.StatusOK // A repeated request, whose ticket has run already.
+	default:
+		return http.StatusCreated
+	}
+}
+
+// endpoint serves a gRPC method over HTTP. The request is read from the body,
+// the URL's parameters and its path. statusOf is nil for 200.
+func endpoint[T any, Req interface {
+	*T
+	proto.Message
+}, Reply proto.Message](call func(context.Context, Req) (Reply, error), statusOf func(http.Header, Reply) int) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		req := Req(new(T))
+		var reply Reply
+		err := read(w, r, req)
+		if err == nil {
+			reply, err = call(r.Context(), req)
+		}
+		_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(transferWait))
+		switch {
+		case err != nil:
+			apijson.WriteError(w, apierr.From(err))
+		case statusOf != nil:
+			apijson.Write(w, statusOf(w.Header(), reply), reply)
+		default:
+			apijson.Write(w, http.StatusOK, reply)
+		}
+	}
+}
+
+func read(w http.ResponseWriter, r *http.Request, req proto.Message) error {
+	control := http.NewResponseController(w)
+	_ = control.SetReadDeadline(time.Now().Add(transferWait))
+	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxBodyBytes))
+	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
+		return apierr.New(apiv1.CodeTooLarge, "the body is over %d bytes: send less", maxBodyBytes)
+	} else if err != nil {
+		return apierr.Invalid("cannot read the body: %v", err)
+	}
+	_ = control.SetReadDeadline(time.Time{}) // It would end a long wait.
+
+	query, err := url.ParseQuery(r.URL.RawQuery)
+	if err == nil {
+		err = errors.Join(apijson.Unmarshal(body, req), apijson.UnmarshalQuery(query, req))
+	}
+	if err != nil {
+		return apierr.Invalid("%v", err)
+	}
+	if id := r.PathValue("id"); !utf8.ValidString(id) {
+		return apierr.NoTicket(id)
+	} else if m := req.ProtoReflect(); id != "" {
+		m.Set(m.Descriptor().Fields().ByName("id"), protoreflect.ValueOfString(id))
+	}
+	return nil
+}

@@ -1,0 +1,56 @@
+package service
+
+import (
+	"context"
+	"slices"
+	"sync"
+
+	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/store"
+	"github.com/slotd/slotd/internal/wire"
+	"github.com/slotd/slotd/leader/internal/listing"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+)
+
+// ListTickets merges a page from every leader with the arbiter's page of
+// tickets whose leader is gone. Whoever does not answer is named in a warning.
+func (r *Router) ListTickets(ctx context.Context, req *apiv1.ListTicketsRequest) (*apiv1.ListTicketsResponse, error) {
+	filter, err := listing.NewFilter(req)
+	if err != nil {
+		return nil, err
+	}
+	leaders := []store.Process{r.proc.Self}
+	for _, l := range r.view.Now().Leaders {
+		if l.Instance != r.proc.Self.Instance {
+			leaders = append(leaders, l.Process)
+		}
+	}
+	pages, errs := make([]*apiv1.ListTicketsResponse, len(leaders)+1), make([]error, len(leaders)+1)
+	var asking sync.WaitGroup
+	for i, l := range leaders {
+		asking.Go(func() { pages[i], errs[i] = list.on(ctx, r, l, arbiterWait, req) })
+	}
+	pages[len(leaders)], errs[len(leaders)] = r.orphans(ctx, &wire.OrphansRequest{Filter: req})
+	asking.Wait()
+
+	var merged []*apiv1.Ticket
+	seen := map[string]bool{}
+	for _, page := range pages {
+		for _, t := range page.GetTickets() {
+			// A leader that only the arbiter has lost answers for itself, and first.
+			if !seen[t.GetId()] {
+				seen[t.GetId()], merged = true, append(merged, t)
+			}
+		}
+	}
+	page, more := listing.Page(filter, merged, listing.KeyOf)
+	more = more || slices.ContainsFunc(pages, func(p *apiv1.ListTicketsResponse) bool { return p.GetNextPageToken() != "" })
+	r.explain(ctx, page...)
+	reply := listing.Response(page, more)
+	for _, err := range errs {
+		if err != nil {
+			reply.Warnings = append(reply.Warnings, "tickets may be missing: "+apierr.From(err).GetMessage())
+		}
+	}
+	return reply, nil
+}

@@ -1,0 +1,229 @@
+package service
+
+import (
+	"context"
+	"slices"
+	"strings"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/protobuf/types/known/durationpb"
+
+	"github.com/slotd/slotd/hashring"
+	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/process"
+	"github.com/slotd/slotd/internal/store"
+	"github.com/slotd/slotd/internal/wire"
+	"github.com/slotd/slotd/leader/internal/view"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+)
+
+const (
+	// peerWait bounds a forwarded call, on top of any wait that it asks for.
+	peerWait = 5 * time.Second
+	// arbiterWait bounds a call to the arbiter, and the wait for there to be one.
+	arbiterWait = 3 * time.Second
+	// explainWait is short because a ticket is worth returning without its position.
+	explainWait = time.Second
+)
+
+// Router is the Leader service.
+type Router struct {
+	apiv1.UnimplementedLeaderServer
+	proc  *process.Process
+	view  *view.View
+	local wire.PeerServer
+	peers *peers
+	// noArbiter says why there is no arbiter to ask.
+	noArbiter func() string
+}
+
+// Register adds the API to the process. local answers for this leader alone.
+func Register(proc *process.Process, v *view.View, local wire.PeerServer, noArbiter func() string) *Router {
+	r := &Router{proc: proc, view: v, local: local, peers: newPeers(proc.Network, v), noArbiter: noArbiter}
+	wire.RegisterPeerServer(proc.GRPC, local)
+	apiv1.RegisterLeaderServer(proc.GRPC, r)
+	proc.Mux.Handle("/", newHandler(r))
+	return r
+}
+
+// Close drops the connections to other leaders.
+func (r *Router) Close() { r.peers.close() }
+
+// method is one call of the Peer service, in its local and its remote form.
+type method[Req, Reply any] struct {
+	local  func(wire.PeerServer, context.Context, Req) (Reply, error)
+	remote func(wire.PeerClient, context.Context, Req, ...grpc.CallOption) (Reply, error)
+}
+
+var (
+	admit   = method[*apiv1.AdmitRequest, *apiv1.Ticket]{wire.PeerServer.Admit, wire.PeerClient.Admit}
+	get     = method[*apiv1.GetTicketRequest, *apiv1.Ticket]{wire.PeerServer.GetTicket, wire.PeerClient.GetTicket}
+	renew   = method[*apiv1.RenewTicketRequest, *apiv1.Ticket]{wire.PeerServer.RenewTicket, wire.PeerClient.RenewTicket}
+	release = method[*apiv1.ReleaseTicketRequest, *apiv1.Ticket]{wire.PeerServer.ReleaseTicket, wire.PeerClient.ReleaseTicket}
+	list    = method[*apiv1.ListTicketsRequest, *apiv1.ListTicketsResponse]{wire.PeerServer.ListTickets, wire.PeerClient.ListTickets}
+	status  = method[*apiv1.GetStatusRequest, *apiv1.Status]{wire.PeerServer.GetStatus, wire.PeerClient.GetStatus}
+)
+
+// on makes the call on a leader. If that is another, it gets wait, or no limit with 0.
+func (m method[Req, Reply]) on(ctx context.Context, r *Router, leader store.Process, wait time.Duration, req Req) (Reply, error) {
+	if leader.Instance == r.proc.Self.Instance {
+		return m.local(r.local, ctx, req)
+	}
+	return callPeer(ctx, r.peers, leader, wait, func(ctx context.Context, conn *grpc.ClientConn) (Reply, error) {
+		return m.remote(wire.NewPeerClient(conn), ctx, req)
+	})
+}
+
+// Admit sends requests with one idempotency key to one leader, wherever they arrive.
+func (r *Router) Admit(ctx context.Context, req *apiv1.AdmitRequest) (*apiv1.Ticket, error) {
+	keeper := r.proc.Self
+	if leaders := r.view.Now().Leaders; req.GetIdempotencyKey() != "" && len(leaders) > 0 {
+		members := make([]hashring.Node, len(leaders))
+		for i, l := range leaders {
+			members[i] = hashring.Node{Name: l.Instance, Weight: 1}
+		}
+		picked := hashring.New(members).Pick(hashring.Key(req.GetOrg(), req.GetUser(), req.GetIdempotencyKey()), 1)
+		keeper, _ = leaderWith(leaders, picked[0])
+	}
+	t, err := admit.on(ctx, r, keeper, 0, req)
+	r.explain(ctx, t)
+	return t, err
+}
+
+// GetTicket implements apiv1.LeaderServer.
+func (r *Router) GetTicket(ctx context.Context, req *apiv1.GetTicketRequest) (*apiv1.Ticket, error) {
+	keeper, ok := r.keeper(ctx, req.GetId())
+	if !ok {
+		return r.orphan(ctx, &wire.OrphansRequest{Id: req.GetId()})
+	}
+	t, err := get.on(ctx, r, keeper, min(max(req.GetWait().AsDuration(), 0), time.Hour)+peerWait, req)
+	r.explain(ctx, t)
+	return t, err
+}
+
+// RenewTicket implements apiv1.LeaderServer.
+func (r *Router) RenewTicket(ctx context.Context, req *apiv1.RenewTicketRequest) (*apiv1.Ticket, error) {
+	keeper, ok := r.keeper(ctx, req.GetId())
+	if !ok {
+		return nil, apierr.New(apiv1.CodeLost, "the leader that kept ticket %s is gone", req.GetId())
+	}
+	t, err := renew.on(ctx, r, keeper, peerWait, req)
+	r.explain(ctx, t)
+	return t, err
+}
+
+// ReleaseTicket implements apiv1.LeaderServer.
+func (r *Router) ReleaseTicket(ctx context.Context, req *apiv1.ReleaseTicketRequest) (*apiv1.Ticket, error) {
+	keeper, ok := r.keeper(ctx, req.GetId())
+	if ok {
+		return release.on(ctx, r, keeper, peerWait, req)
+	}
+	t, err := r.orphan(ctx, &wire.OrphansRequest{Id: req.GetId(), Revoke: true})
+	if err == nil {
+		t.State = apiv1.TicketState_TICKET_STATE_CANCELLED
+	}
+	return t, err
+}
+
+// GetStatus implements apiv1.LeaderServer.
+func (r *Router) GetStatus(ctx context.Context, req *apiv1.GetStatusRequest) (*apiv1.Status, error) {
+	arbiter, err := r.arbiter(ctx)
+	if err != nil {
+		return nil, err
+	}
+	reply, err := status.on(ctx, r, arbiter, arbiterWait, req)
+	if err != nil {
+		return nil, apierr.Unavailable("%s (%s)", r.noArbiter(), apierr.From(err).GetMessage())
+	}
+	return reply, nil
+}
+
+// instanceOf returns the instance that a well-formed ticket ID names.
+func instanceOf(id string) string {
+	instance, number, _ := strings.Cut(id, "-")
+	const digits, letters = "0123456789", "abcdefghijklmnopqrstuvwxyz"
+	if len(instance) != process.InstanceLength || strings.Trim(instance, letters+digits) != "" ||
+		number == "" || len(number) > 20 || strings.Trim(number, digits) != "" {
+		return ""
+	}
+	return instance
+}
+
+func leaderWith(leaders []store.Leader, instance string) (store.Process, bool) {
+	if i := slices.IndexFunc(leaders, func(l store.Leader) bool { return l.Instance == instance }); i >= 0 {
+		return leaders[i].Process, true
+	}
+	return store.Process{}, false
+}
+
+// keeper returns the live leader that keeps the ticket. An ID that is none goes
+// to this leader, which will not find it.
+func (r *Router) keeper(ctx context.Context, id string) (store.Process, bool) {
+	instance := instanceOf(id)
+	if instance == "" || instance == r.proc.Self.Instance {
+		return r.proc.Self, true
+	}
+	if leader, ok := leaderWith(r.view.Now().Leaders, instance); ok {
+		return leader, true
+	}
+	// It may have started a moment ago.
+	ctx, cancel := context.WithTimeout(ctx, explainWait)
+	defer cancel()
+	leaders, _ := r.proc.Store.Leaders(ctx)
+	return leaderWith(leaders, instance)
+}
+
+func (r *Router) arbiter(ctx context.Context) (arbiter store.Process, _ error) {
+	ctx, cancel := context.WithTimeout(ctx, arbiterWait)
+	defer cancel()
+	if !r.view.Changed.Await(ctx, func() bool { arbiter = r.view.Now().Arbiter.Process; return arbiter.Instance != "" }) {
+		return arbiter, apierr.Unavailable("%s", r.noArbiter())
+	}
+	return arbiter, nil
+}
+
+func (r *Router) orphans(ctx context.Context, req *wire.OrphansRequest) (*apiv1.ListTicketsResponse, error) {
+	arbiter, err := r.arbiter(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return callPeer(ctx, r.peers, arbiter, arbiterWait, func(ctx context.Context, conn *grpc.ClientConn) (*apiv1.ListTicketsResponse, error) {
+		return wire.NewArbiterClient(conn).Orphans(ctx, req)
+	})
+}
+
+func (r *Router) orphan(ctx context.Context, req *wire.OrphansRequest) (*apiv1.Ticket, error) {
+	found, err := r.orphans(ctx, req)
+	if err != nil {
+		return nil, err
+	}
+	if len(found.GetTickets()) == 0 {
+		return nil, apierr.NoTicket(req.GetId())
+	}
+	return found.GetTickets()[0], nil
+}
+
+// explain adds what the arbiter knows to those of the tickets that are queued.
+func (r *Router) explain(ctx context.Context, tickets ...*apiv1.Ticket) {
+	req := &wire.ExplainRequest{}
+	for _, t := range tickets {
+		if t.GetState() == apiv1.TicketState_TICKET_STATE_QUEUED {
+			req.Ids = append(req.Ids, t.GetId())
+		}
+	}
+	arbiter := r.view.Now().Arbiter
+	if len(req.GetIds()) == 0 || arbiter.Term == 0 {
+		return
+	}
+	// Without an answer, the reason that the ticket's own leader gave stands.
+	known, _ := callPeer(ctx, r.peers, arbiter.Process, explainWait, func(ctx context.Context, conn *grpc.ClientConn) (*wire.ExplainResponse, error) {
+		return wire.NewArbiterClient(conn).Explain(ctx, req)
+	})
+	for _, t := range tickets {
+		if wait := known.GetWaits()[t.GetId()]; wait != nil {
+			t.Position, t.Reason = &wait.Position, &wait.Reason
+			t.EstimatedWait = durationpb.New(time.Duration(wait.GetEstimateMs()) * time.Millisecond)
+		}
+	}
+}

@@ -1,0 +1,171 @@
+// Package view keeps a leader's picture of the cluster: its nodes, leaders,
+// arbiter and policy, from etcd and gossip. While etcd is out of reach, the last
+// picture stands.
+package view
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/slotd/slotd/internal/process"
+	"github.com/slotd/slotd/internal/scheduler"
+	"github.com/slotd/slotd/internal/store"
+	"github.com/slotd/slotd/internal/wake"
+	"github.com/slotd/slotd/pkg/policy"
+)
+
+// Snapshot is the cluster at one moment. It is never modified.
+type Snapshot struct {
+	Policy       *store.Policy
+	PolicyDigest string
+	Classifier   scheduler.Classifier
+	// Registered is all agents in etcd, by name, and Online those of them that
+	// gossip does not suspect.
+	Registered, Online []store.Node
+	Leaders            []store.Leader
+	// Arbiter has a Term of 0 while there is none.
+	Arbiter store.Arbiter
+}
+
+// View follows the cluster.
+type View struct {
+	proc    *process.Process
+	Changed wake.Broadcast
+	current atomic.Pointer[Snapshot]
+	// writing keeps the followers from losing each other's changes.
+	writing sync.Mutex
+	stop    func()
+}
+
+// Digest identifies a valid policy.
+func Digest(p *policy.Policy) string {
+	encoded, _ := json.Marshal(p) //nolint:errchkjson // A valid policy has no NaN.
+	sum := sha256.Sum256(encoded)
+	return hex.EncodeToString(sum[:6])
+}
+
+// Start returns once it has read the cluster. own is the policy that this
+// leader has just published.
+func Start(ctx context.Context, proc *process.Process, own store.Policy) (*View, error) {
+	v, ownDigest := &View{proc: proc}, Digest(&own.Policy)
+	v.current.Store(&Snapshot{Policy: &own, PolicyDigest: ownDigest})
+	life, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	var running sync.WaitGroup
+	v.stop = func() { cancel(); running.Wait() }
+
+	var nodesRead, leadersRead, arbiterRead atomic.Bool
+	running.Go(func() {
+		proc.Store.FollowNodes(life, func(nodes []store.Node) {
+			v.update(&nodesRead, func(s *Snapshot) { v.setNodes(s, nodes) })
+		})
+	})
+	running.Go(func() {
+		proc.Store.FollowLeaders(life, func(leaders []store.Leader) {
+			v.update(&leadersRead, func(s *Snapshot) { s.Leaders = leaders })
+		})
+	})
+	running.Go(func() {
+		proc.Store.FollowArbiter(life, func(arbiter store.Arbiter) {
+			v.update(&arbiterRead, func(s *Snapshot) { s.Arbiter = arbiter })
+		})
+	})
+	running.Go(func() {
+		proc.Store.FollowPolicy(life, func(p store.Policy) {
+			v.update(nil, func(s *Snapshot) { v.setPolicy(s, &p, ownDigest) })
+		})
+	})
+	if proc.Gossip != nil {
+		running.Go(func() { proc.Gossip.Connect(life, &v.Changed, v.gossipPeers) })
+		running.Go(func() {
+			proc.Gossip.Changed.Await(life, func() bool {
+				v.update(nil, func(s *Snapshot) { v.setNodes(s, s.Registered) })
+				return false
+			})
+		})
+	}
+
+	reading, done := context.WithTimeout(ctx, 10*time.Second)
+	defer done()
+	if !v.Changed.Await(reading, func() bool { return nodesRead.Load() && leadersRead.Load() && arbiterRead.Load() }) {
+		v.stop()
+		return nil, errors.Join(errors.New("cannot read the cluster from etcd"), context.Cause(reading))
+	}
+	return v, nil
+}
+
+// Now returns the latest snapshot.
+func (v *View) Now() *Snapshot { return v.current.Load() }
+
+// Close stops following.
+func (v *View) Close() { v.stop() }
+
+// update publishes a changed copy of the snapshot, and then sets read, if given.
+func (v *View) update(read *atomic.Bool, change func(*Snapshot)) {
+	v.writing.Lock()
+	defer v.writing.Unlock()
+	next := *v.Now()
+	change(&next)
+	v.current.Store(&next)
+	if read != nil {
+		read.Store(true)
+	}
+	v.Changed.Notify()
+}
+
+func (v *View) setNodes(s *Snapshot, registered []store.Node) {
+	online := registered
+	if gossip := v.proc.Gossip; gossip != nil {
+		online = slices.DeleteFunc(slices.Clone(registered), func(n store.Node) bool { return gossip.Suspect(n.Instance) })
+	}
+	if len(online) != len(s.Online) {
+		v.proc.Log.Info("nodes changed", "online", len(online), "suspect", len(registered)-len(online))
+	}
+	s.Registered, s.Online = registered, online
+	s.classify()
+}
+
+func (v *View) setPolicy(s *Snapshot, p *store.Policy, ownDigest string) {
+	digest := Digest(&p.Policy)
+	if digest == s.PolicyDigest {
+		return
+	}
+	if digest != ownDigest {
+		v.proc.Log.Warn("this leader's start-up policy is overridden by that of a leader that started later; give all leaders the same settings",
+			"published_by", p.PublishedBy)
+	} else {
+		v.proc.Log.Info("this leader's start-up policy is in force again")
+	}
+	s.Policy, s.PolicyDigest = p, digest
+	s.classify()
+}
+
+func (s *Snapshot) classify() {
+	cores := make([]float64, len(s.Online))
+	for i, n := range s.Online {
+		cores[i] = n.CPUCores
+	}
+	s.Classifier = scheduler.NewClassifier(&s.Policy.Policy, cores)
+}
+
+func (v *View) gossipPeers() map[string]string {
+	s, peers := v.Now(), map[string]string{}
+	add := func(p store.Process) {
+		if p.Gossip != "" {
+			peers[p.Instance] = p.Gossip
+		}
+	}
+	for _, n := range s.Registered {
+		add(n.Process)
+	}
+	for _, l := range s.Leaders {
+		add(l.Process)
+	}
+	return peers
+}

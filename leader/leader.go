@@ -1,0 +1,215 @@
+package leader
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/slotd/slotd/internal/process"
+	"github.com/slotd/slotd/internal/store"
+	"github.com/slotd/slotd/leader/internal/agents"
+	"github.com/slotd/slotd/leader/internal/arbiter"
+	"github.com/slotd/slotd/leader/internal/service"
+	"github.com/slotd/slotd/leader/internal/uplink"
+	"github.com/slotd/slotd/leader/internal/view"
+	"github.com/slotd/slotd/pkg/policy"
+	"github.com/slotd/slotd/querier"
+)
+
+// arbiterWait bounds how long Start waits for an arbiter. It is longer than a
+// dead one keeps its seat.
+const arbiterWait = 8 * time.Second
+
+// Config sets up a leader. The zero value joins the cluster "default" on the
+// etcd of this machine.
+type Config struct {
+	// Etcd lists HOST:PORT endpoints.
+	Etcd    []string
+	Cluster string
+	// Name is the host's name if empty.
+	Name string
+	// Listen is the gRPC address, for clients and other leaders: a free loopback
+	// port if empty.
+	Listen string
+	// HTTP serves the HTTP API, /healthz, /readyz and /metrics, if set.
+	HTTP string
+	// Gossip is memberlist's address: a free port on Listen's host if empty, or "off".
+	Gossip string
+	// Advertise is the HOST or HOST:PORT at which other leaders reach Listen.
+	Advertise string
+
+	// Policy becomes the whole cluster's, until another leader starts. If nil,
+	// it is the preset policy.OpenObserve, read from the environment.
+	Policy *policy.Policy
+	// Logger is slog.Default() if nil.
+	Logger *slog.Logger
+}
+
+// Leader admits queries. It is safe for concurrent use.
+type Leader struct {
+	proc         *process.Process
+	registration *store.Registration
+	view         *view.View
+	agents       *agents.Pool
+	arbiter      *arbiter.Arbiter
+	uplink       *uplink.Uplink
+	tickets      *table
+	metrics      metrics
+
+	// stops undo the steps of the start, and run in reverse.
+	stops   []func()
+	closing sync.Once
+}
+
+// Start joins the cluster and serves until Close. ctx bounds only the start.
+func Start(ctx context.Context, cfg Config) (*Leader, error) {
+	rules, warnings, err := startupPolicy(cfg.Policy)
+	if err != nil {
+		return nil, err
+	}
+	proc, err := process.Open(ctx, process.Config{
+		Role: "leader", Etcd: cfg.Etcd, Cluster: cfg.Cluster, Name: cfg.Name, Logger: cfg.Logger,
+		Listen: cfg.Listen, HTTP: cfg.HTTP, Gossip: cfg.Gossip, Advertise: cfg.Advertise,
+	})
+	if err != nil {
+		return nil, err
+	}
+	for _, warning := range warnings {
+		proc.Log.Warn(warning)
+	}
+	l := &Leader{proc: proc, tickets: newTable(proc.Self.Instance), stops: []func(){proc.Close}}
+	if err := l.join(ctx, rules); err != nil {
+		l.stop()
+		return nil, err
+	}
+	l.serve()
+	waiting, cancel := context.WithTimeout(ctx, arbiterWait)
+	defer cancel()
+	if !l.uplink.Changed.Await(waiting, l.uplink.Ready) && ctx.Err() == nil {
+		proc.Log.Warn("queries will wait: " + l.noArbiter())
+	}
+	proc.Log.Info("leader ready", "listen", proc.Self.Address, "http", proc.Self.HTTP, "gossip", proc.Self.Gossip)
+	return l, nil
+}
+
+// StartLocal runs a leader and the agent of this machine over a store in memory.
+// It opens no socket, unless one of them is given an HTTP address. Closing the
+// leader closes the agent.
+func StartLocal(ctx context.Context, cfg Config, node querier.Config) (*Leader, *querier.Agent, error) {
+	ctx, node.Cluster = new(process.Local).Context(ctx), cfg.Cluster
+	if node.Logger == nil {
+		node.Logger = cfg.Logger
+	}
+	agent, err := querier.Start(ctx, node)
+	if err != nil {
+		return nil, nil, err
+	}
+	l, err := Start(ctx, cfg)
+	if err != nil {
+		agent.Close()
+		return nil, nil, err
+	}
+	l.stops = append([]func(){agent.Close}, l.stops...)
+	return l, agent, nil
+}
+
+// startupPolicy returns a copy that the caller cannot change.
+func startupPolicy(given *policy.Policy) (_ policy.Policy, warnings []string, err error) {
+	if given == nil {
+		if given, warnings, err = policy.Preset(policy.OpenObserve, os.Environ()); err != nil {
+			return policy.Policy{}, nil, err
+		}
+	}
+	if err := given.Validate(); err != nil {
+		return policy.Policy{}, nil, fmt.Errorf("the policy is not valid: %w", err)
+	}
+	return given.Clone(), warnings, nil
+}
+
+// join registers the leader, publishes its policy and reads the cluster.
+func (l *Leader) join(ctx context.Context, rules policy.Policy) (err error) {
+	self := l.proc.Self
+	if l.registration, err = l.proc.Store.RegisterLeader(ctx, store.Leader{Process: self, PolicyDigest: view.Digest(&rules)}); err != nil {
+		return err
+	}
+	l.stops = append(l.stops, l.registration.Close)
+	published := store.Policy{PublishedBy: self.Name, PublishedAt: self.StartedAt, Policy: rules}
+	if err := l.proc.Store.PublishPolicy(ctx, published); err != nil {
+		return err
+	}
+	if l.view, err = view.Start(ctx, l.proc, published); err != nil {
+		return err
+	}
+	l.stops = append(l.stops, l.view.Close)
+	return nil
+}
+
+func (l *Leader) serve() {
+	l.agents = agents.NewPool(l.proc.Network, l.proc.Self.Instance)
+	l.arbiter = arbiter.New(l.proc, l.view, l.agents)
+	l.uplink = uplink.New(l.proc, l.view)
+	l.metrics = newMetrics(l)
+	router := service.Register(l.proc, l.view, remote{Leader: l}, l.noArbiter)
+	l.proc.Serve(l.ready)
+	l.stops = append(l.stops, router.Close, l.agents.Close, background(l.arbiter.Run), background(l.uplink.Run), l.endAll)
+}
+
+// background runs a loop until the returned function is called.
+func background(loop func(context.Context)) (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() { loop(ctx) })
+	return func() { cancel(); running.Wait() }
+}
+
+func (l *Leader) ready() error {
+	switch {
+	case l.tickets.isClosed():
+		return errors.New("the leader is stopping")
+	case !l.uplink.Ready():
+		return errors.New(l.noArbiter())
+	}
+	return nil
+}
+
+// noArbiter says why no arbiter serves this leader.
+func (l *Leader) noArbiter() string {
+	switch seat := l.view.Now().Arbiter; {
+	case !l.registration.Live():
+		return "etcd is out of reach, and there can be no arbiter without it"
+	case seat.Term == 0:
+		return "no arbiter is elected yet; if that lasts, check that etcd takes writes"
+	default:
+		return fmt.Sprintf("the arbiter %s at %s does not answer, or cannot write to etcd", seat.Name, seat.Address)
+	}
+}
+
+// Address returns the HOST:PORT of the leader's gRPC service.
+func (l *Leader) Address() string { return l.proc.Self.Address }
+
+// HTTPAddress returns the HOST:PORT of its HTTP API, or "" if that is off.
+func (l *Leader) HTTPAddress() string { return l.proc.Self.HTTP }
+
+// Metrics returns the leader's metrics, for a program that serves its own.
+func (l *Leader) Metrics() prometheus.Gatherer { return l.proc.Metrics }
+
+// Close ends the leader's tickets, gives their slots back, and leaves the
+// cluster. If it is the arbiter, another leader takes over at once.
+func (l *Leader) Close() {
+	l.closing.Do(func() {
+		l.stop()
+		l.proc.Log.Info("leader stopped")
+	})
+}
+
+func (l *Leader) stop() {
+	for i := len(l.stops) - 1; i >= 0; i-- {
+		l.stops[i]()
+	}
+}

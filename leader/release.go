@@ -1,0 +1,120 @@
+package leader
+
+import (
+	"context"
+	"time"
+
+	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/apijson"
+	"github.com/slotd/slotd/leader/internal/agents"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+)
+
+// confirmWaitAtClose is how long a stopping leader waits for remote holders to
+// confirm. The slots of those that do not are left to their leases.
+const confirmWaitAtClose = time.Second
+
+// ending is how a ticket ended.
+type ending struct {
+	state apiv1.TicketState
+	// cause is nil if the holder ended it.
+	cause   *apiv1.Error
+	message string
+}
+
+func callerLeft() ending {
+	return ending{state: cancelled, cause: apierr.New(apiv1.CodeCancelled, "its caller left")}
+}
+
+// end ends the ticket, unless it has ended already. The holder's context ends
+// before any slot is given back. It does not block.
+func (t *Ticket) end(e ending) {
+	var was apiv1.TicketState
+	var hold *agents.Hold
+	t.locked(func() {
+		if was = t.state; was.Ended() {
+			return
+		}
+		if was == queued && e.state != cancelled && e.state != rejected {
+			e = neverRan(e)
+		}
+		t.nodes, hold = t.placement(), t.hold
+		t.state, t.ending, t.ended = e.state, e, time.Now()
+		for _, timer := range []*time.Timer{t.expiry, t.renewal} {
+			if timer != nil {
+				timer.Stop()
+			}
+		}
+		if e.cause != nil {
+			t.cancel(e.cause)
+		} else {
+			t.cancel(nil)
+		}
+	})
+	if was.Ended() {
+		return
+	}
+	t.changed.Notify()
+	t.leader.metrics.ended.WithLabelValues(t.seat.Workload, apijson.Word(e.state), e.cause.GetCode()).Inc()
+	if e.state == lost {
+		t.leader.proc.Log.Warn("ticket lost", "ticket", t.ID(), "workload", t.seat.Workload, "reason", e.cause.GetMessage())
+	}
+	// A queued ticket is cleared up by admit, which has just been woken.
+	if was == running {
+		go t.giveBack(hold)
+	}
+}
+
+// neverRan corrects an ending that supposes a running ticket.
+func neverRan(e ending) ending {
+	if e.state == lost {
+		return ending{state: rejected, cause: apierr.Unavailable("%s", e.cause.GetMessage())}
+	}
+	return ending{state: cancelled, cause: apierr.New(apiv1.CodeCancelled, "it was released while it waited"), message: e.message}
+}
+
+// giveBack frees the agents first: the arbiter hands the slots on at once, and
+// they have to be free by then.
+func (t *Ticket) giveBack(hold *agents.Hold) {
+	if t.awaitConfirmation(hold) {
+		hold.Release()
+		t.leader.uplink.Leave(&t.seat)
+	}
+	t.leader.settle(t)
+}
+
+// awaitConfirmation waits until a holder that asked for it has stopped, or must
+// have by its lease. It returns false if the leader cannot wait so long.
+func (t *Ticket) awaitConfirmation(hold *agents.Hold) bool {
+	var validUntil time.Time
+	confirmed := func() (yes bool) {
+		t.locked(func() { yes, validUntil = t.confirmed, t.validUntil })
+		return yes
+	}
+	if !t.request.GetConfirmEnd() || confirmed() {
+		return true
+	}
+	hold.Revoke()
+	ctx, cancel := context.WithDeadline(t.leader.tickets.patience, validUntil)
+	defer cancel()
+	return t.changed.Await(ctx, confirmed) || !time.Now().Before(validUntil)
+}
+
+// settle moves an ended ticket that holds nothing to the history.
+func (l *Leader) settle(t *Ticket) {
+	t.locked(func() { t.hold = nil })
+	l.tickets.retire(t)
+	close(t.settled)
+}
+
+// endAll refuses new tickets, ends the live ones and waits for them to settle.
+func (l *Leader) endAll() {
+	live := l.tickets.close()
+	for _, t := range live {
+		t.end(ending{state: lost, cause: apierr.New(apiv1.CodeLost, "leader %s stopped", l.proc.Self.Name)})
+	}
+	defer time.AfterFunc(confirmWaitAtClose, l.tickets.losePatience).Stop()
+	for _, t := range live {
+		<-t.settled
+	}
+}

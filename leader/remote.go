@@ -1,0 +1,201 @@
+package leader
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/apijson"
+	"github.com/slotd/slotd/internal/setting"
+	"github.com/slotd/slotd/internal/text"
+	"github.com/slotd/slotd/internal/wire"
+	"github.com/slotd/slotd/leader/internal/listing"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+)
+
+const (
+	// asyncWait bounds how long an async call waits to learn whether its query
+	// can run at once.
+	asyncWait = 2 * time.Second
+	// settleWait bounds how long a release waits for the slots to come back.
+	settleWait = 3 * time.Second
+	// maxPollWait is where a longer wait for a change is cut short.
+	maxPollWait = 10 * time.Minute
+)
+
+// remote is the API for the tickets of this leader, whose holders are elsewhere.
+type remote struct {
+	wire.UnimplementedPeerServer
+	*Leader
+}
+
+func (r remote) Admit(ctx context.Context, req *apiv1.AdmitRequest) (*apiv1.Ticket, error) {
+	fresh, err := r.newTicket(context.WithoutCancel(ctx), req, false)
+	if err != nil {
+		return nil, err
+	}
+	t, refusal := r.tickets.add(fresh)
+	switch {
+	case refusal != nil:
+		return nil, r.refuse(fresh, refusal)
+	case t == fresh:
+		go r.admit(t)
+	case !sameQuery(t.request, req):
+		return nil, r.refuse(fresh, apierr.Invalid("idempotency_key %q belongs to ticket %s, which is for another query: use a new key",
+			text.Clip(req.GetIdempotencyKey()), t.ID()))
+	default:
+		fresh.cancel(nil)
+	}
+	if !t.attend(ctx, req.GetAsync()) {
+		return nil, apierr.From(ctx.Err())
+	}
+	if t.endedUnstarted() {
+		return nil, context.Cause(t.ctx)
+	}
+	return t.describe(), nil
+}
+
+// sameQuery lets a repeated request differ in how it waits.
+func sameQuery(a, b *apiv1.AdmitRequest) bool {
+	b = proto.CloneOf(b)
+	b.Async, b.Timeout = a.GetAsync(), a.GetTimeout()
+	return proto.Equal(a, b)
+}
+
+// attend waits for the ticket to leave the queue or, if async, to enter it. It
+// reports false if the caller left first. When the last caller leaves without
+// having learnt of the ticket, nobody could release it, so it ends here.
+func (t *Ticket) attend(ctx context.Context, async bool) bool {
+	waiting := ctx
+	if async {
+		var cancel context.CancelFunc
+		waiting, cancel = context.WithTimeout(ctx, asyncWait)
+		defer cancel()
+	}
+	t.locked(func() { t.callers++ })
+	t.changed.Await(waiting, func() (decided bool) {
+		t.locked(func() { decided = t.state != queued || async && t.waits })
+		return decided
+	})
+	if ctx.Err() == nil {
+		return true // This caller knows of the ticket, and counts from now on.
+	}
+	var last bool
+	if t.locked(func() { t.callers--; last = t.callers == 0 }); last {
+		t.confirm()
+		t.end(callerLeft())
+	}
+	return false
+}
+
+func (t *Ticket) confirm() {
+	t.locked(func() { t.confirmed = true })
+	t.changed.Notify()
+}
+
+func (r remote) find(id string) (*Ticket, error) {
+	if t := r.tickets.find(id); t != nil {
+		return t, nil
+	}
+	return nil, apierr.NoTicket(id)
+}
+
+func (r remote) GetTicket(ctx context.Context, req *apiv1.GetTicketRequest) (*apiv1.Ticket, error) {
+	t, err := r.find(req.GetId())
+	if err != nil {
+		return nil, err
+	}
+	waiting, cancel := context.WithTimeout(ctx, min(req.GetWait().AsDuration(), maxPollWait))
+	defer cancel()
+	for {
+		var changed <-chan struct{}
+		if req.GetEtag() == "" {
+			changed = t.changed.Next()
+		} else {
+			changed = t.Changed()
+		}
+		now := t.describe()
+		unchanged := now.GetEtag() == req.GetEtag() || req.GetEtag() == "" && now.GetState() == queued
+		if !unchanged || now.GetState().Ended() || waiting.Err() != nil {
+			return now, nil
+		}
+		select {
+		case <-changed:
+		case <-waiting.Done():
+		}
+	}
+}
+
+func (r remote) RenewTicket(ctx context.Context, req *apiv1.RenewTicketRequest) (*apiv1.Ticket, error) {
+	t, err := r.find(req.GetId())
+	if err != nil {
+		return nil, err
+	}
+	if p := req.GetProgress(); p != nil {
+		if err := cmp.Or(setting.InRange("progress.fraction", p.GetFraction(), 0, 1),
+			setting.InRange("progress.rows_scanned", p.GetRowsScanned(), 0, 1<<62),
+			setting.InRange("progress.bytes_scanned", p.GetBytesScanned(), 0, 1<<62)); err != nil {
+			return nil, apierr.Invalid("%v", err)
+		}
+	}
+	if err := t.renew(ctx); err != nil {
+		return nil, err
+	}
+	t.locked(func() { t.progress = cmp.Or(req.GetProgress(), t.progress) })
+	return t.describe(), nil
+}
+
+func (r remote) ReleaseTicket(ctx context.Context, req *apiv1.ReleaseTicketRequest) (*apiv1.Ticket, error) {
+	e := ending{state: cmp.Or(req.GetOutcome(), completed), message: req.GetMessage()}
+	if !slices.Contains([]apiv1.TicketState{completed, failed, cancelled}, e.state) {
+		return nil, apierr.Invalid("outcome cannot be %s: use completed, failed or cancelled", apijson.Word(e.state))
+	}
+	if err := checkText("message", e.message, apierr.MaxMessageBytes); err != nil {
+		return nil, err
+	}
+	t, err := r.find(req.GetId())
+	if err != nil {
+		return nil, err
+	}
+	if req.GetHolder() {
+		t.confirm()
+	} else if t.embedded || t.request.GetConfirmEnd() {
+		e.state = cancelled // Only its holder can say that such a query is done.
+	}
+	if e.state == cancelled {
+		e.cause = apierr.New(apiv1.CodeCancelled, "the ticket was cancelled: %s", cmp.Or(e.message, "no reason was given"))
+	}
+	t.end(e)
+	timer := time.NewTimer(settleWait)
+	defer timer.Stop()
+	select {
+	case <-t.settled:
+	case <-timer.C:
+	case <-ctx.Done():
+	}
+	return t.describe(), nil
+}
+
+func (r remote) ListTickets(_ context.Context, req *apiv1.ListTicketsRequest) (*apiv1.ListTicketsResponse, error) {
+	filter, err := listing.NewFilter(req)
+	if err != nil {
+		return nil, err
+	}
+	wanted := slices.DeleteFunc(r.tickets.list(slices.ContainsFunc(req.GetState(), apiv1.TicketState.Ended)), func(t *Ticket) bool {
+		return !filter.Wants(t.key(), t.currentState(), t.seat.Workload, t.seat.Org, t.seat.User)
+	})
+	page, more := listing.Page(filter, wanted, (*Ticket).key)
+	described := make([]*apiv1.Ticket, len(page))
+	for i, t := range page {
+		described[i] = t.describe()
+	}
+	return listing.Response(described, more), nil
+}
+
+func (r remote) GetStatus(ctx context.Context, _ *apiv1.GetStatusRequest) (*apiv1.Status, error) {
+	return r.arbiter.Status(ctx)
+}

@@ -1,0 +1,135 @@
+package leader
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/slotd/slotd/internal/apierr"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+)
+
+const (
+	// maxLiveTickets bounds one leader's queued and running tickets.
+	maxLiveTickets = 100_000
+	// An ended ticket stays readable for historyAge, while it is among the last
+	// maxHistory.
+	historyAge = 5 * time.Minute
+	maxHistory = 20_000
+)
+
+// table is a leader's tickets, live and lately ended.
+type table struct {
+	// prefix begins every ID, and tells any leader which one has the ticket.
+	prefix string
+	// patience ends when a stopping leader can wait for holders no longer.
+	patience     context.Context //nolint:containedctx // It is the table's own life.
+	losePatience context.CancelFunc
+
+	mu      sync.Mutex
+	issued  uint64
+	live    map[string]*Ticket
+	past    map[string]*Ticket
+	history []retired // oldest first
+	byKey   map[idempotencyKey]*Ticket
+	closed  bool
+}
+
+type retired struct {
+	*Ticket
+	at time.Time
+}
+
+type idempotencyKey struct{ org, user, key string }
+
+func (t *Ticket) idempotencyKey() idempotencyKey {
+	return idempotencyKey{t.request.GetOrg(), t.request.GetUser(), t.request.GetIdempotencyKey()}
+}
+
+func newTable(instance string) *table {
+	tb := &table{prefix: instance + "-", live: map[string]*Ticket{}, past: map[string]*Ticket{}, byKey: map[idempotencyKey]*Ticket{}}
+	tb.patience, tb.losePatience = context.WithCancel(context.Background())
+	return tb
+}
+
+func (tb *table) locked(do func()) {
+	tb.mu.Lock()
+	defer tb.mu.Unlock()
+	for now := time.Now(); len(tb.history) > maxHistory || len(tb.history) > 0 && now.Sub(tb.history[0].at) > historyAge; {
+		oldest := tb.history[0].Ticket
+		tb.history[0], tb.history = retired{}, tb.history[1:]
+		delete(tb.past, oldest.ID())
+		if key := oldest.idempotencyKey(); tb.byKey[key] == oldest {
+			delete(tb.byKey, key)
+		}
+	}
+	do()
+}
+
+// add gives t an ID and returns it, or returns the earlier ticket with its
+// idempotency key. One that ended without running does not count, so that a
+// caller can try again after a timeout.
+func (tb *table) add(t *Ticket) (kept *Ticket, refusal *apiv1.Error) {
+	tb.locked(func() {
+		key := t.idempotencyKey()
+		switch earlier := tb.byKey[key]; {
+		case tb.closed:
+			refusal = apierr.Unavailable("the leader is stopping: ask another")
+		case earlier != nil && !earlier.endedUnstarted():
+			kept = earlier
+		case len(tb.live) >= maxLiveTickets:
+			refusal = apierr.New(apiv1.CodeQueueFull, "this leader has %d tickets already: try again later, or add leaders", maxLiveTickets)
+		default:
+			tb.issued++
+			t.seat.ID = tb.prefix + strconv.FormatUint(tb.issued, 10)
+			if tb.live[t.ID()], kept = t, t; key.key != "" {
+				tb.byKey[key] = t
+			}
+		}
+	})
+	return kept, refusal
+}
+
+func (t *Ticket) endedUnstarted() (yes bool) {
+	t.locked(func() { yes = t.state.Ended() && t.started.IsZero() })
+	return yes
+}
+
+func (tb *table) retire(t *Ticket) {
+	tb.locked(func() {
+		delete(tb.live, t.ID())
+		tb.past[t.ID()], tb.history = t, append(tb.history, retired{t, time.Now()})
+	})
+}
+
+func (tb *table) find(id string) (t *Ticket) {
+	tb.locked(func() {
+		if t = tb.live[id]; t == nil {
+			t = tb.past[id]
+		}
+	})
+	return t
+}
+
+func (tb *table) list(withHistory bool) (tickets []*Ticket) {
+	tb.locked(func() {
+		if tickets = slices.Collect(maps.Values(tb.live)); withHistory {
+			tickets = slices.AppendSeq(tickets, maps.Values(tb.past))
+		}
+	})
+	return tickets
+}
+
+// close refuses all later tickets, and returns the live ones.
+func (tb *table) close() []*Ticket {
+	tb.locked(func() { tb.closed = true })
+	return tb.list(false)
+}
+
+func (tb *table) isClosed() (closed bool) {
+	tb.locked(func() { closed = tb.closed })
+	return closed
+}

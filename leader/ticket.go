@@ -1,0 +1,141 @@
+package leader
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/wake"
+	"github.com/slotd/slotd/leader/internal/agents"
+	"github.com/slotd/slotd/leader/internal/uplink"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+)
+
+const (
+	queued    = apiv1.TicketState_TICKET_STATE_QUEUED
+	running   = apiv1.TicketState_TICKET_STATE_RUNNING
+	completed = apiv1.TicketState_TICKET_STATE_COMPLETED
+	failed    = apiv1.TicketState_TICKET_STATE_FAILED
+	cancelled = apiv1.TicketState_TICKET_STATE_CANCELLED
+	rejected  = apiv1.TicketState_TICKET_STATE_REJECTED
+	lost      = apiv1.TicketState_TICKET_STATE_LOST
+)
+
+// Ticket is one query's admission. It is safe for concurrent use.
+type Ticket struct {
+	leader   *Leader
+	request  *apiv1.AdmitRequest
+	embedded bool
+	timeout  time.Duration
+	created  time.Time
+	seat     uplink.Seat
+	ctx      context.Context //nolint:containedctx // The context is what a ticket hands out.
+	cancel   context.CancelCauseFunc
+	// changed is notified of every change to the fields below, and of allowances.
+	changed wake.Broadcast
+	// settled is closed once the ticket has ended and holds nothing.
+	settled chan struct{}
+
+	mu    sync.Mutex
+	state apiv1.TicketState
+	// waits is true once it is known that the ticket does not run at once.
+	waits bool
+	// refusal is why its last attempt or renewal failed.
+	refusal error
+	// callers counts the remote calls that wait for its admission.
+	callers int
+	// hold is set from its start until it has settled; nodes, from then on.
+	hold  *agents.Hold
+	nodes []*apiv1.TicketNode
+	// validUntil is when its lease passes.
+	validUntil      time.Time
+	expiry, renewal *time.Timer
+	started, ended  time.Time
+	ending          ending
+	// confirmed is true once the holder has said that it has stopped.
+	confirmed bool
+	progress  *apiv1.Progress
+}
+
+// ID identifies the ticket in the whole cluster. Send it to the nodes with the
+// query, so that they can look up their reservation.
+func (t *Ticket) ID() string { return t.seat.ID }
+
+// Workload returns the workload that the query runs in.
+func (t *Ticket) Workload() string { return t.seat.Workload }
+
+// Context ends with the ticket, before its slots go to another query. Run the
+// query under it. If the ticket was lost or someone cancelled it, context.Cause
+// returns an *apiv1.Error that says why.
+func (t *Ticket) Context() context.Context { return t.ctx }
+
+// Nodes returns where the query runs, with its present allowance on each.
+func (t *Ticket) Nodes() []*apiv1.TicketNode {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.placement()
+}
+
+// Changed returns a channel that is closed when an allowance may have changed,
+// or the ticket ends. Call it before Nodes, so as to miss nothing.
+func (t *Ticket) Changed() <-chan struct{} {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.hold != nil {
+		t.hold.Watch()
+	}
+	return t.changed.Next()
+}
+
+// Release gives the slots back. It can be called more than once.
+func (t *Ticket) Release() {
+	t.end(ending{state: completed})
+	<-t.settled
+}
+
+// Fail is Release for a query that went wrong. The ticket's record keeps err's text.
+func (t *Ticket) Fail(err error) {
+	t.end(ending{state: failed, message: apierr.Summary(err)})
+	<-t.settled
+}
+
+func (t *Ticket) locked(do func()) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	do()
+}
+
+func (t *Ticket) placement() []*apiv1.TicketNode {
+	if t.hold != nil && !t.state.Ended() {
+		return t.hold.Placement()
+	}
+	return t.nodes
+}
+
+func (t *Ticket) currentState() (state apiv1.TicketState) {
+	t.locked(func() { state = t.state })
+	return state
+}
+
+func (t *Ticket) retrying(why error) {
+	t.locked(func() { t.waits, t.refusal = true, why })
+	t.changed.Notify()
+	t.leader.metrics.retries.Inc()
+	t.leader.proc.Log.Debug("retrying a reservation", "ticket", t.ID(), "reason", why)
+}
+
+func (t *Ticket) lastRefusal() (why error) {
+	t.locked(func() { why = t.refusal })
+	return why
+}
+
+// seatHolder keeps the uplink's callbacks out of Ticket's exported methods.
+type seatHolder struct{ *Ticket }
+
+func (h seatHolder) Queued() {
+	h.locked(func() { h.waits = true })
+	h.changed.Notify()
+}
+
+func (h seatHolder) Revoked(why *apiv1.Error) { h.end(ending{state: lost, cause: why}) }

@@ -1,0 +1,134 @@
+package querier
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/slotd/slotd/internal/process"
+	"github.com/slotd/slotd/internal/setting"
+	"github.com/slotd/slotd/internal/store"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+	"github.com/slotd/slotd/pkg/policy"
+)
+
+// Config sets up an agent. The zero value joins the cluster "default" on the
+// etcd of this machine.
+type Config struct {
+	// Etcd lists HOST:PORT endpoints.
+	Etcd    []string
+	Cluster string
+	// Name is the host's name if empty. It decides which keys hash to the node,
+	// so keep it across restarts.
+	Name string
+	// Listen is the gRPC address: a free loopback port if empty.
+	Listen string
+	// HTTP serves /healthz, /readyz, /metrics and /v1/reservations, if set.
+	HTTP string
+	// Gossip is memberlist's address: a free port on Listen's host if empty, or "off".
+	Gossip string
+	// Advertise is the HOST or HOST:PORT at which leaders reach Listen.
+	Advertise string
+
+	Sizing Sizing
+	// RoleGroup is policy.RoleBoth if empty.
+	RoleGroup policy.RoleGroup
+	// MemoryPoolFraction is the part of the node's memory that queries share:
+	// 0.5 if 0.
+	MemoryPoolFraction float64
+	// Logger is slog.Default() if nil.
+	Logger *slog.Logger
+}
+
+// Agent owns the slots of one node. It is safe for concurrent use.
+type Agent struct {
+	proc         *process.Process
+	capacity     Capacity
+	node         *node
+	registration *store.Registration
+	closing      sync.Once
+}
+
+// Start measures the node, registers it and serves reservations until Close.
+// ctx bounds only the start.
+func Start(ctx context.Context, cfg Config) (*Agent, error) {
+	env := setting.NewEnv(os.Environ())
+	ttl := time.Duration(setting.ReservedTTLMillis.In(env)) * time.Millisecond
+	role, roleErr := setting.OneOf(policy.RoleBoth, policy.RoleInteractive, policy.RoleBackground)(string(cmp.Or(cfg.RoleGroup, policy.RoleBoth)))
+	if roleErr != nil {
+		roleErr = setting.Wrong("RoleGroup", string(cfg.RoleGroup), roleErr)
+	}
+	capacity, err := cfg.Sizing.Measure()
+	if err := errors.Join(err, env.Err(), roleErr, setting.InRange("MemoryPoolFraction", cfg.MemoryPoolFraction, 0, 1)); err != nil {
+		return nil, err
+	}
+	proc, err := process.Open(ctx, process.Config{
+		Role: "agent", Etcd: cfg.Etcd, Cluster: cfg.Cluster, Name: cfg.Name, Logger: cfg.Logger,
+		Listen: cfg.Listen, HTTP: cfg.HTTP, Gossip: cfg.Gossip, Advertise: cfg.Advertise,
+	})
+	if err != nil {
+		return nil, err
+	}
+	a := &Agent{proc: proc, capacity: capacity}
+	a.registration, err = proc.Store.RegisterNode(ctx, store.Node{
+		Process: proc.Self, Slots: capacity.Slots, CPUCores: capacity.CPUCores, MemoryBytes: capacity.MemoryBytes, RoleGroup: role,
+	})
+	if err != nil {
+		proc.Close()
+		return nil, err
+	}
+	a.node = newNode(capacity.Slots, ttl, resources{capacity, cmp.Or(cfg.MemoryPoolFraction, 0.5), role}, proc)
+	apiv1.RegisterAgentServer(proc.GRPC, &service{node: a.node, instance: proc.Self.Instance})
+	proc.Mux.HandleFunc("GET /v1/reservations", a.node.serveList)
+	proc.Mux.HandleFunc("GET /v1/reservations/{ticket}", a.node.serveOne)
+	proc.Serve(a.ready)
+
+	for _, warning := range capacity.Warnings {
+		proc.Log.Warn(warning)
+	}
+	proc.Log.Info("agent ready", "listen", proc.Self.Address, "http", proc.Self.HTTP, "gossip", proc.Self.Gossip,
+		"role_group", role, "slots", capacity.Slots, "slots_source", capacity.SlotsSource,
+		"cpu_cores", capacity.CPUCores, "cpu_source", capacity.CPUSource,
+		"memory_bytes", capacity.MemoryBytes, "memory_source", capacity.MemorySource)
+	return a, nil
+}
+
+func (a *Agent) ready() error {
+	if !a.registration.Live() {
+		return errors.New("the agent is not registered in etcd")
+	}
+	return nil
+}
+
+// Lookup returns the ticket's running reservation on this node. A query without
+// one was not admitted here, or is over, and must not run.
+func (a *Agent) Lookup(ticket string) (*Reservation, bool) { return a.node.lookup(ticket) }
+
+// Name returns the node's name.
+func (a *Agent) Name() string { return a.proc.Self.Name }
+
+// Address returns the HOST:PORT of the agent's gRPC service.
+func (a *Agent) Address() string { return a.proc.Self.Address }
+
+// Capacity returns what the node offers.
+func (a *Agent) Capacity() Capacity { return a.capacity }
+
+// Metrics returns the agent's metrics, for a program that serves its own.
+func (a *Agent) Metrics() prometheus.Gatherer { return a.proc.Metrics }
+
+// Close takes the node out of the cluster. It ends all reservations and tells
+// their leaders.
+func (a *Agent) Close() {
+	a.closing.Do(func() {
+		a.registration.Close()
+		a.node.stop()
+		a.proc.Close()
+		a.proc.Log.Info("agent stopped")
+	})
+}

@@ -1,0 +1,116 @@
+package querier
+
+import (
+	"context"
+	"errors"
+	"io"
+	"sync"
+	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/status"
+
+	"github.com/slotd/slotd/internal/transport"
+	"github.com/slotd/slotd/internal/wake"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+)
+
+// newsPause is the least time between two messages that a leader did not ask
+// for. On a busy stream the news rides on answers instead.
+const newsPause = 20 * time.Millisecond
+
+// caller is one leader's stream.
+type caller struct {
+	node   *node
+	stream apiv1.Agent_ExchangeServer
+	news   wake.Signal
+	// sending keeps messages in the order in which they were made.
+	sending sync.Mutex
+	closed  bool
+
+	// These are guarded by node.mu.
+	version uint64 // of the allowances that it has been sent
+	dropped []string
+}
+
+func (s *service) Exchange(stream apiv1.Agent_ExchangeServer) error {
+	for _, meant := range metadata.ValueFromIncomingContext(stream.Context(), transport.InstanceHeader) {
+		if meant != s.instance {
+			return status.Error(codes.FailedPrecondition, "another agent process has this address now")
+		}
+	}
+	n := s.node
+	c := &caller{node: n, stream: stream, news: wake.NewSignal()}
+	n.do(func(time.Time) { n.callers[c] = true })
+	defer c.close()
+
+	ctx, cancel := context.WithCancelCause(stream.Context())
+	defer cancel(nil)
+	go func() { cancel(c.answer()) }() // It ends when this handler returns.
+	for {
+		if err := c.send(nil); err != nil {
+			return err
+		}
+		wake.Sleep(ctx, newsPause)
+		select {
+		case <-c.news:
+		case <-ctx.Done():
+			if err := context.Cause(ctx); !errors.Is(err, io.EOF) {
+				return err
+			}
+			return nil
+		}
+	}
+}
+
+func (c *caller) answer() error {
+	for {
+		batch, err := c.stream.Recv()
+		if err == nil {
+			err = c.send(batch.GetCalls())
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// send makes the calls and sends their results together with any news.
+func (c *caller) send(calls []*apiv1.AgentCall) error {
+	c.sending.Lock()
+	defer c.sending.Unlock()
+	if c.closed {
+		return io.EOF
+	}
+	n, stopped := c.node, false
+	answers := &apiv1.AgentAnswers{Results: make([]apiv1.AgentResult, len(calls))}
+	n.do(func(now time.Time) {
+		for i, call := range calls {
+			answers.Results[i] = resultOf(n.apply(now, call, c))
+		}
+		n.settle(now)
+		for _, g := range n.groups {
+			if a := g.allowance(); g.version > c.version && g.running > 0 {
+				answers.Allowances = append(answers.Allowances, &apiv1.Allowance{Workload: g.name, MemoryBytes: a.MemoryBytes, CpuCores: a.CPUCores})
+			}
+		}
+		answers.Dropped, c.dropped, c.version, stopped = c.dropped, nil, n.version, n.stopped
+	})
+	if len(calls)+len(answers.Allowances)+len(answers.Dropped) > 0 {
+		if err := c.stream.Send(answers); err != nil {
+			return err
+		}
+	}
+	if stopped {
+		return status.Error(codes.FailedPrecondition, ErrStopped.Error())
+	}
+	return nil
+}
+
+func (c *caller) close() {
+	c.node.do(func(time.Time) { delete(c.node.callers, c) })
+	c.sending.Lock()
+	defer c.sending.Unlock()
+	c.closed = true
+}

@@ -1,0 +1,50 @@
+package querier
+
+import (
+	"context"
+	"errors"
+)
+
+// The causes with which a reservation's context ends.
+var (
+	ErrReleased = errors.New("the ticket was released")
+	ErrExpired  = errors.New("the ticket's lease passed without a renewal")
+	ErrStopped  = errors.New("the agent stopped")
+)
+
+// Reservation is a ticket's right to run on this node.
+type Reservation struct {
+	node     *node
+	workload string
+	slots    int
+	share    share
+	ctx      context.Context //nolint:containedctx // The context is what a reservation hands out.
+	cancel   context.CancelCauseFunc
+
+	// These are guarded by node.mu, and set once it runs.
+	group *group
+	// caller is the stream that last started or renewed it, if any.
+	caller *caller
+}
+
+// Context ends with the reservation, before its slots go to another query.
+// context.Cause tells why.
+func (r *Reservation) Context() context.Context { return r.ctx }
+
+// Workload returns the ticket's workload.
+func (r *Reservation) Workload() string { return r.workload }
+
+// Slots returns the slots it holds: 0 while slot admission is off.
+func (r *Reservation) Slots() int { return r.slots }
+
+// Allowance returns what the query may use on this node now. It shrinks and
+// grows as other queries of the workload start and end here.
+func (r *Reservation) Allowance() Allowance {
+	r.node.mu.Lock()
+	defer r.node.mu.Unlock()
+	return r.group.allowance()
+}
+
+// Changed returns a channel that is closed when the allowance may have changed.
+// Call it before Allowance, so as to miss nothing.
+func (r *Reservation) Changed() <-chan struct{} { return r.group.changed.Next() }
