@@ -5,14 +5,14 @@ export PATH := $(TOOLS):$(PATH)
 .PHONY: build run test lint generate clean
 
 build:
-	CGO_ENABLED=0 $(GO) build -trimpath -o bin/slotd ./cmd/slotd
+	CGO_ENABLED=0 $(GO) build -o bin/slotd ./cmd/slotd
 
 run: build
 	@bin/slotd dev --nodes 5 --demo
 
 # One package at a time: several start whole clusters, whose leases are real.
 test:
-	$(GO) test -race -p 1 -timeout 20m ./...
+	$(GO) test -race -count=1 -p 1 -timeout 20m ./...
 
 lint: $(TOOLS)/golangci-lint $(TOOLS)/buf
 	golangci-lint run ./...

@@ -6,10 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/slotd/slotd/pkg/policy"
+	"github.com/slotd/slotd/internal/testkit"
 )
-
-var slotsOn = []string{"MAX_NODES_PER_QUERY=3", "NODE_SELECTION_STRATEGY=stream"}
 
 // cluster drives a scheduler as an arbiter would.
 type cluster struct {
@@ -18,19 +16,6 @@ type cluster struct {
 	now     time.Time
 	seq     uint64
 	running []Grant // in the order granted
-}
-
-func workGroups(t testing.TB, vars ...string) *policy.Policy {
-	t.Helper()
-	environ := make([]string, len(vars))
-	for i, v := range vars {
-		environ[i] = "O2_WORK_GROUP_" + v
-	}
-	p, _, err := policy.Preset(policy.OpenObserve, environ)
-	if err != nil {
-		t.Fatal(err)
-	}
-	return p
 }
 
 func nodesOf(count, slots int) []Node {
@@ -44,7 +29,7 @@ func nodesOf(count, slots int) []Node {
 // newCluster has nodes of 16 slots.
 func newCluster(t testing.TB, nodes int, vars ...string) *cluster {
 	t.Helper()
-	c := &cluster{Scheduler: New(workGroups(t, vars...)), t: t}
+	c := &cluster{Scheduler: New(testkit.WorkGroups(t, vars...)), t: t}
 	c.SetNodes(nodesOf(nodes, 16))
 	return c
 }

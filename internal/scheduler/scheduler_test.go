@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/slotd/slotd/internal/testkit"
 	"github.com/slotd/slotd/pkg/policy"
 )
 
@@ -27,9 +28,9 @@ func (c *cluster) wantWaiting(id, reason string) Wait {
 }
 
 func TestClassification(t *testing.T) {
-	tenNodes := NewClassifier(workGroups(t), slices.Repeat([]float64{16}, 10))
-	noNodes := NewClassifier(workGroups(t), nil)
-	fractional := NewClassifier(workGroups(t, "SHORT_MAX_PERCENT=1"), []float64{0.7, 0.1, 0.7})
+	tenNodes := NewClassifier(testkit.WorkGroups(t), slices.Repeat([]float64{16}, 10))
+	noNodes := NewClassifier(testkit.WorkGroups(t), nil)
+	fractional := NewClassifier(testkit.WorkGroups(t, "SHORT_MAX_PERCENT=1"), []float64{0.7, 0.1, 0.7})
 	for _, c := range []struct {
 		by             Classifier
 		workload, kind string
@@ -60,7 +61,7 @@ func TestClassification(t *testing.T) {
 
 func TestConcurrencyGrowsWithTheCluster(t *testing.T) {
 	for workload, want := range map[string][2]int{"short": {42, 85}, "long": {10, 21}} {
-		c := newCluster(t, 10, slotsOn...)
+		c := newCluster(t, 10, testkit.SlotsOn...)
 		c.flood(400, Query{Workload: workload})
 		c.wantRunning(want[0])
 		c.SetNodes(nodesOf(20, 16))
@@ -152,7 +153,7 @@ func TestRoleGroups(t *testing.T) {
 }
 
 func TestWhatCannotFit(t *testing.T) {
-	c := newCluster(t, 0, slotsOn...)
+	c := newCluster(t, 0, testkit.SlotsOn...)
 	waiter := c.submit(Query{Workload: "long"})
 	c.wantWaiting(waiter, "no node")
 	if err := c.CheckFit("long"); err != nil {
@@ -202,7 +203,7 @@ func TestWideQueriesDoNotStarve(t *testing.T) {
 }
 
 func TestLimitsOfAParentBindItsChildren(t *testing.T) {
-	p := workGroups(t, "MAX_NODES_PER_QUERY=1", "SHORT_MAX_PERCENT=1")
+	p := testkit.WorkGroups(t, "MAX_NODES_PER_QUERY=1", "SHORT_MAX_PERCENT=1")
 	p.Workloads[0].MaxSlotShare, p.Workloads[0].MaxConcurrentQueriesPerUser = 0.25, 1
 	c := newCluster(t, 1)
 	c.SetPolicy(p)
@@ -233,7 +234,7 @@ func TestDecisionsDoNotWalkTheQueue(t *testing.T) {
 		"all different":          func(i int) Query { return Query{Org: strconv.Itoa(i / 10), User: "u", Stream: uint64(i)} },
 	} {
 		cost := func(waiters int) int {
-			c := newCluster(t, 10, slotsOn...)
+			c := newCluster(t, 10, testkit.SlotsOn...)
 			for i := range waiters {
 				q := query(i)
 				q.Workload = "short"

@@ -16,7 +16,6 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/apijson"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
@@ -53,9 +52,6 @@ func (c *httpConn) Invoke(ctx context.Context, name string, args, reply any, _ .
 	}
 	var body []byte
 	if method != http.MethodGet {
-		if _, err := proto.Marshal(req); err != nil { // JSON would alter the text silently.
-			return apierr.Invalid("%v", err)
-		}
 		body = apijson.Marshal(req)
 	}
 	target := strings.TrimSuffix(c.base.String(), "/") + path

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/slotd/slotd/internal/apierr"
@@ -50,6 +51,10 @@ type Ticket struct {
 func (c *Client) Admit(ctx context.Context, q Query) (*Ticket, error) {
 	req := q.Request()
 	req.ConfirmEnd = true
+	// JSON would alter text that is not UTF-8, and gRPC would call it an outage.
+	if _, err := proto.Marshal(req); err != nil {
+		return nil, apierr.Invalid("%v", err)
+	}
 	asking, cancel := context.WithTimeoutCause(ctx, max(cmp.Or(q.Timeout, apiv1.DefaultTimeout), 0)+answerWait,
 		apierr.Unavailable("the leader has not answered, though the query's timeout has passed"))
 	defer cancel()

@@ -1,0 +1,109 @@
+// Package testkit has what the tests of several packages share. Only tests may
+// import it.
+package testkit
+
+import (
+	"fmt"
+	"log/slog"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+	"github.com/slotd/slotd/pkg/policy"
+)
+
+// Patience is how long a test waits for a condition before it fails. It says
+// nothing of how fast slotd should be.
+const Patience = 60 * time.Second
+
+// Quiet is a logger that writes nothing.
+var Quiet = slog.New(slog.DiscardHandler)
+
+// Eventually waits until check returns nil, and fails with its last error.
+func Eventually(t testing.TB, check func() error) {
+	t.Helper()
+	for deadline := time.Now().Add(Patience); ; time.Sleep(10 * time.Millisecond) {
+		err := check()
+		if err == nil {
+			return
+		}
+		if time.Now().After(deadline) {
+			t.Fatalf("still after %v: %v", Patience, err)
+		}
+	}
+}
+
+// Same returns an error unless got is want.
+func Same[T comparable](what string, got, want T) error {
+	if got != want {
+		return fmt.Errorf("%s is %v, want %v", what, got, want)
+	}
+	return nil
+}
+
+// Equal fails the test unless got is want.
+func Equal[T comparable](t testing.TB, what string, got, want T) {
+	t.Helper()
+	OK(t, Same(what, got, want))
+}
+
+// OK fails the test on an error.
+func OK(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// Contains fails the test unless got has all the parts.
+func Contains(t testing.TB, got string, parts ...string) {
+	t.Helper()
+	for _, part := range parts {
+		if !strings.Contains(got, part) {
+			t.Fatalf("%q is missing from: %s", part, got)
+		}
+	}
+}
+
+// Fails fails the test unless err is an API error with the code, whose message
+// has all the parts.
+func Fails(t testing.TB, err error, code string, parts ...string) {
+	t.Helper()
+	if apiv1.AsError(err).GetCode() != code {
+		t.Fatalf("got %v, want an error with code %s", err, code)
+	}
+	Contains(t, apiv1.AsError(err).GetMessage(), parts...)
+}
+
+// Need skips a test that lacks something from outside the repository, except in
+// CI, where it fails.
+func Need(t testing.TB, what string, missing error) {
+	t.Helper()
+	if missing != nil && os.Getenv("CI") != "" {
+		t.Fatalf("%s is needed in CI: %v", what, missing)
+	} else if missing != nil {
+		t.Skipf("%s is missing: %v", what, missing)
+	}
+}
+
+// SlotsOn are the settings for three nodes a query, chosen by stream.
+var SlotsOn = []string{"MAX_NODES_PER_QUERY=3", "NODE_SELECTION_STRATEGY=stream"}
+
+// Environ puts O2_WORK_GROUP_ before each setting.
+func Environ(settings ...string) []string {
+	environ := make([]string, len(settings))
+	for i, s := range settings {
+		environ[i] = "O2_WORK_GROUP_" + s
+	}
+	return environ
+}
+
+// WorkGroups returns the default preset with the settings, as for Environ.
+func WorkGroups(t testing.TB, settings ...string) *policy.Policy {
+	t.Helper()
+	p, _, err := policy.Preset(policy.OpenObserve, Environ(settings...))
+	OK(t, err)
+	return p
+}
