@@ -31,6 +31,8 @@ linters:
         - (*os.File).Close
         - (*google.golang.org/grpc.ClientConn).Close
         - (*go.etcd.io/etcd/client/v3.Client).Close
+    gocritic:
+      disabled-checks: [mapKey] # Tests use padded input as keys.
     misspell:
       ignore-rules: [cancelled, cancelling]
     nolintlint:

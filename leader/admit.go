@@ -119,7 +119,7 @@ func (l *Leader) timeoutError(t *Ticket, reason string) *apiv1.Error {
 // not hold it.
 func (l *Leader) unqueuedReason(t *Ticket) (code, reason string) {
 	last := t.lastRefusal()
-	refusal, byNode := errors.AsType[*agents.Refusal](last)
+	refusal, byNode := errors.AsType[*agents.RefusalError](last)
 	switch {
 	case !l.uplink.Ready():
 		return apiv1.CodeUnavailable, l.noArbiter()

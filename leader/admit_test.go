@@ -85,7 +85,7 @@ func TestARefusalRollsBackAndRetriesWithBackoff(t *testing.T) {
 		_, err = c.leaders[0].Admit(t.Context(), Query{Timeout: time.Second})
 		testkit.Fails(t, err, apiv1.CodeQueueTimeout, "node n2 refused")
 
-		first, second := c.enqueue(t.Context(), 1, Query{}), c.enqueue(t.Context(), 0, Query{})
+		first, second := c.enqueue(t.Context(), 1, Query{User: "ana"}), c.enqueue(t.Context(), 0, Query{User: "bo"})
 		var pauses []time.Duration
 		for last, retries := time.Now(), 1.0; !first.answered(); pass(5 * time.Millisecond) {
 			testkit.Equal(t, "slots held between attempts", metric(t, c.agents[0], "slotd_agent_slots_used"), 0)

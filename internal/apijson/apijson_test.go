@@ -81,7 +81,7 @@ func TestQuery(t *testing.T) {
 	if err := UnmarshalQuery(query, got); err != nil || len(got.GetState()) != 3 || got.GetUser() != "a,b" || got.GetPageSize() != 5 {
 		t.Errorf("got %v, %v", got, err)
 	}
-	for raw, want := range map[string]string{"state=runing": `did you mean "running"`, "usr=a": `did you mean "user"`, "org=a&org=b": "once", "org=%ff": "UTF-8"} {
+	for raw, want := range map[string]string{"state=rnning": `did you mean "running"`, "usr=a": `did you mean "user"`, "org=a&org=b": "once", "org=%ff": "UTF-8"} {
 		query, _ := url.ParseQuery(raw)
 		if err := UnmarshalQuery(query, got); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %q", raw, err, want)

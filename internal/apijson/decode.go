@@ -61,7 +61,10 @@ func UnmarshalQuery(query map[string][]string, m proto.Message) error {
 		if !field.IsList() && len(words) != 1 {
 			return fmt.Errorf("%s is given %d times: give it once", name, len(words))
 		}
-		raw, _ := json.Marshal(words) // strings always encode
+		raw, err := json.Marshal(words)
+		if err != nil {
+			return err
+		}
 		if !field.IsList() {
 			raw = raw[1 : len(raw)-1]
 		}

@@ -189,7 +189,7 @@ func (e *etcdKV) lease(ctx context.Context, ttl time.Duration) (lease, error) {
 	lost := make(chan struct{})
 	go func() {
 		defer close(lost)
-		for range beats { //nolint:revive // Only the end of the beats matters.
+		for range beats { // Only their end matters.
 		}
 	}()
 	return lease{id: int64(granted.ID), lost: lost, revoke: func() {

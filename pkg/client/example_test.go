@@ -30,7 +30,7 @@ func Example() {
 	if err != nil {
 		log.Panic(err)
 	}
-	defer ticket.Release()
+	defer ticket.Release() //nolint:errcheck // If it fails, the lease gives the slots back.
 	// Run the query on ticket.Nodes(), under ticket.Context().
 	fmt.Println(ticket.Workload(), ticket.Nodes()[0].GetName())
 	// Output: background querier-0

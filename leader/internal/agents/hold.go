@@ -36,16 +36,16 @@ type Hold struct {
 	attempt *apiv1.Attempt
 	// links changes only in Reserve and Start, which run before the hold is shared.
 	links []*link
-	loss  atomic.Pointer[Refusal]
+	loss  atomic.Pointer[RefusalError]
 }
 
-// Refusal says which node did not do what was asked, and why.
-type Refusal struct {
+// RefusalError says which node did not do what was asked, and why.
+type RefusalError struct {
 	Node   string
 	answer answer
 }
 
-func (r *Refusal) Error() string {
+func (r *RefusalError) Error() string {
 	switch {
 	case r.answer.err != nil:
 		return fmt.Sprintf("node %s is out of reach: %v", r.Node, r.answer.err)
@@ -59,7 +59,7 @@ func (r *Refusal) Error() string {
 }
 
 // Unreachable reports whether the node gave no answer at all.
-func (r *Refusal) Unreachable() bool { return r.answer.err != nil }
+func (r *RefusalError) Unreachable() bool { return r.answer.err != nil }
 
 // NewHold begins an attempt. It must end with Release, whatever happens.
 func (p *Pool) NewHold(req Request) *Hold {
@@ -96,7 +96,7 @@ func (h *Hold) require(ctx context.Context, call *apiv1.AgentCall) error {
 	if h.SlotsPerNode > 0 {
 		for i, a := range callAll(ctx, h.links, answerWait, call) {
 			if !a.ok() {
-				return &Refusal{h.links[i].node.GetName(), a}
+				return &RefusalError{h.links[i].node.GetName(), a}
 			}
 		}
 		return nil
@@ -127,7 +127,7 @@ func (h *Hold) Renew(ctx context.Context) (err error) {
 		if a.ok() {
 			continue
 		}
-		refusal := &Refusal{h.links[i].node.GetName(), a}
+		refusal := &RefusalError{h.links[i].node.GetName(), a}
 		if err = refusal; a.dropped() {
 			h.lose(refusal)
 			break
@@ -163,7 +163,7 @@ func (h *Hold) forget(links []*link) {
 	}
 }
 
-func (h *Hold) lose(why *Refusal) {
+func (h *Hold) lose(why *RefusalError) {
 	if h.SlotsPerNode > 0 && h.loss.CompareAndSwap(nil, why) {
 		h.Lost(h)
 	}

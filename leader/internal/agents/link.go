@@ -113,7 +113,7 @@ func (l *link) broken(err error) (next *transport.Outbox[*apiv1.AgentCall]) {
 		l.waiting, l.outbox = nil, next
 	})
 	for _, h := range lost {
-		h.lose(&Refusal{l.node.GetName(), answer{err: err}})
+		h.lose(&RefusalError{l.node.GetName(), answer{err: err}})
 	}
 	return next
 }
@@ -181,7 +181,7 @@ func (l *link) receive(batch *apiv1.AgentAnswers) (err error) {
 		}
 	})
 	for _, h := range lost {
-		h.lose(&Refusal{l.node.GetName(), answer{result: apiv1.AgentResult_AGENT_RESULT_NOT_HELD}})
+		h.lose(&RefusalError{l.node.GetName(), answer{result: apiv1.AgentResult_AGENT_RESULT_NOT_HELD}})
 	}
 	return err
 }

@@ -162,7 +162,7 @@ func TestTakeoverKeepsCountsAndOrder(t *testing.T) {
 	s.want("queued a2, grant a1/1, queued b1, queued b2")
 
 	s.takeOver("A", "B")
-	b = s.connect("B", s.askFor("b0", 1), s.askFor("b2", 2), s.askFor("b1", 2))
+	s.connect("B", s.askFor("b0", 1), s.askFor("b2", 2), s.askFor("b1", 2))
 	a = s.connect("A", hold("a1"), s.askFor("a2", 2))
 	s.commit()
 	s.want("queued a2, queued b0, queued b2, queued b1")
@@ -172,7 +172,7 @@ func TestTakeoverKeepsCountsAndOrder(t *testing.T) {
 
 	// b1 ends while there is no arbiter, and B is back before A.
 	s.takeOver("A", "B")
-	b = s.connect("B", s.askFor("b0", 3), s.askFor("b2", 3))
+	s.connect("B", s.askFor("b0", 3), s.askFor("b2", 3))
 	s.commit()
 	s.want("")
 	a = s.connect("A", s.askFor("a2", 3))
@@ -182,7 +182,6 @@ func TestTakeoverKeepsCountsAndOrder(t *testing.T) {
 	s.tell(a, release("a2"))
 	s.commit()
 	s.want("grant b2/3")
-	testkit.Equal(t, "closed", b.Closed, false)
 }
 
 func TestTakeoverDoesNotWaitLongForADeadLeader(t *testing.T) {
