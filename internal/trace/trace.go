@@ -70,6 +70,9 @@ func Read(r io.Reader, renamed map[string]string) (*Trace, error) {
 		return nil, errors.New("the file has a header but no queries")
 	}
 	slices.SortStableFunc(queries, func(a, b Query) int { return cmp.Compare(a.At, b.At) })
+	if looksLikeSerialDates(queries[0].At, queries[len(queries)-1].At) && t.clock.sawSeconds {
+		t.warnings = append(t.warnings, "the arrival times are read as seconds; if they are a spreadsheet's day numbers, export them as timestamps")
+	}
 	for i, first := 0, queries[0].At; i < len(queries); i++ {
 		queries[i].At -= first
 	}
@@ -156,7 +159,7 @@ func (t *table) readRows() (queries []Query, _ error) {
 		} else if err != nil {
 			return nil, err
 		}
-		if blank(row) || strings.HasPrefix(row[0], "#") && (t.index["at"] == 0 || len(row) == 1) || slices.Equal(row, t.header) {
+		if blank(row) || t.isComment(row) || slices.Equal(row, t.header) {
 			continue
 		}
 		line, _ := t.rows.FieldPos(0)
@@ -166,6 +169,11 @@ func (t *table) readRows() (queries []Query, _ error) {
 		}
 		queries = append(queries, q)
 	}
+}
+
+// isComment passes over neither a name that begins with # nor a spreadsheet's #REF!.
+func (t *table) isComment(row []string) bool {
+	return strings.HasPrefix(row[0], "#") && (t.index["at"] == 0 || len(row) == 1) && !spreadsheetError.MatchString(row[0])
 }
 
 func blank(cells []string) bool { return strings.TrimSpace(strings.Join(cells, "")) == "" }

@@ -41,6 +41,12 @@ func TestRenamedAndUnknownColumns(t *testing.T) {
 	}
 }
 
+func TestDayNumbersGetAWarning(t *testing.T) {
+	if got, err := Read(strings.NewReader("at\n46053.58\n46054.375\n"), nil); err != nil || len(got.Warnings) != 1 {
+		t.Errorf("got %+v, %v", got, err)
+	}
+}
+
 func TestErrorsNameTheLine(t *testing.T) {
 	for file, want := range map[string]string{
 		"":                                   "no header",
@@ -52,6 +58,7 @@ func TestErrorsNameTheLine(t *testing.T) {
 		"at\n01/02/2026 10:00":               "year first",
 		"at\n1\n2026-01-01":                  "line 3: at cannot be \"2026-01-01\": the column mixes",
 		"at\n1767225600000":                  "number of seconds",
+		"at,user\n#REF!,a\n1,b":              `line 2: at cannot be "#REF!"`,
 		"at,user\n1,a,b":                     "line 2: 3 fields",
 		"at,user\n1,\"a\n2,b\n":              "line 2: ",
 		"at,user\n1,a\n2,zo\xeb\n":           "line 3; save it as UTF-8",

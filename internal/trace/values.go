@@ -20,6 +20,8 @@ var (
 	decimalComma   = regexp.MustCompile(`^\d+,\d+$`)
 	groupedByComma = regexp.MustCompile(`^[1-9]\d{0,2}(,\d{3})+(\.\d+)?$`)
 
+	spreadsheetError = regexp.MustCompile(`^#(N/A|[A-Z/0]+[!?])$`)
+
 	timeLayouts = []string{
 		"2006-1-2 15:04:05Z07:00", "2006-1-2 15:04:05Z0700", "2006-1-2 15:04:05Z07", "2006-1-2 15:04:05 Z07:00",
 		"2006-1-2 15:04:05 Z0700", "2006-1-2 15:04:05 UTC", "2006-1-2 15:04:05", "2006-1-2 15:04", "2006-1-2",
@@ -64,6 +66,12 @@ func readBytes(cell string) (int64, error) {
 		cell = strings.ReplaceAll(cell, marks[1], "")
 	}
 	return setting.Bytes(cell)
+}
+
+// looksLikeSerialDates reports whether times could be a spreadsheet's days
+// between the years 2009 and 2050, a month apart at most.
+func looksLikeSerialDates(first, last time.Duration) bool {
+	return first > 40_000*time.Second && last < 55_000*time.Second && last-first < 31*time.Second && last%time.Second != 0
 }
 
 // clock reads arrival times, which must all be seconds or all be timestamps.
