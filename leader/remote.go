@@ -9,7 +9,6 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/slotd/slotd/internal/apierr"
-	"github.com/slotd/slotd/internal/apijson"
 	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/internal/text"
 	"github.com/slotd/slotd/internal/wire"
@@ -45,10 +44,12 @@ func (r remote) Admit(ctx context.Context, req *apiv1.AdmitRequest) (*apiv1.Tick
 	case t == fresh:
 		go r.admit(t)
 	case !sameQuery(t.request, req):
+		t.leave()
 		return nil, r.refuse(fresh, apierr.Invalid("idempotency_key %q belongs to ticket %s, which is for another query: use a new key",
 			text.Clip(req.GetIdempotencyKey()), t.ID()))
 	default:
 		fresh.cancel(nil)
+		_ = t.renew(ctx) // The caller counts a whole lease from now. The reply shows a loss.
 	}
 	if !t.attend(ctx, req.GetAsync()) {
 		return nil, apierr.From(ctx.Err())
@@ -67,8 +68,7 @@ func sameQuery(a, b *apiv1.AdmitRequest) bool {
 }
 
 // attend waits for the ticket to leave the queue or, if async, to enter it. It
-// reports false if the caller left first. When the last caller leaves without
-// having learnt of the ticket, nobody could release it, so it ends here.
+// reports false if the caller left first.
 func (t *Ticket) attend(ctx context.Context, async bool) bool {
 	waiting := ctx
 	if async {
@@ -76,20 +76,25 @@ func (t *Ticket) attend(ctx context.Context, async bool) bool {
 		waiting, cancel = context.WithTimeout(ctx, asyncWait)
 		defer cancel()
 	}
-	t.locked(func() { t.callers++ })
 	t.changed.Await(waiting, func() (decided bool) {
 		t.locked(func() { decided = t.state != queued || async && t.waits })
 		return decided
 	})
-	if ctx.Err() == nil {
-		return true // This caller knows of the ticket, and counts from now on.
+	if ctx.Err() != nil {
+		t.leave()
+		return false
 	}
+	return true
+}
+
+// leave ends a ticket that none of its callers has learnt of, since nobody
+// could release it.
+func (t *Ticket) leave() {
 	var last bool
 	if t.locked(func() { t.callers--; last = t.callers == 0 }); last {
 		t.confirm()
 		t.end(callerLeft())
 	}
-	return false
 }
 
 func (t *Ticket) confirm() {
@@ -150,9 +155,12 @@ func (r remote) RenewTicket(ctx context.Context, req *apiv1.RenewTicketRequest) 
 }
 
 func (r remote) ReleaseTicket(ctx context.Context, req *apiv1.ReleaseTicketRequest) (*apiv1.Ticket, error) {
-	e := ending{state: cmp.Or(req.GetOutcome(), completed), message: req.GetMessage()}
-	if !slices.Contains([]apiv1.TicketState{completed, failed, cancelled}, e.state) {
-		return nil, apierr.Invalid("outcome cannot be %s: use completed, failed or cancelled", apijson.Word(e.state))
+	e := ending{state: completed, message: req.GetMessage()}
+	switch req.GetOutcome() {
+	case apiv1.Outcome_OUTCOME_FAILED:
+		e.state = failed
+	case apiv1.Outcome_OUTCOME_CANCELLED:
+		e.state = cancelled
 	}
 	if err := checkText("message", e.message, apierr.MaxMessageBytes); err != nil {
 		return nil, err

@@ -109,7 +109,7 @@ func TestACancelledHolderKeepsItsSlotsUntilItConfirms(t *testing.T) {
 func TestCancellingAnEmbeddedTicketEndsItsContext(t *testing.T) {
 	withCluster(t, 3, testkit.SlotsOn, func(t *testing.T, c *cluster) {
 		ticket := c.admit(0, Query{})
-		_, err := c.api(1).ReleaseTicket(t.Context(), &apiv1.ReleaseTicketRequest{Id: ticket.ID(), Outcome: cancelled, Message: "runaway"})
+		_, err := c.api(1).ReleaseTicket(t.Context(), &apiv1.ReleaseTicketRequest{Id: ticket.ID(), Outcome: apiv1.Outcome_OUTCOME_CANCELLED, Message: "runaway"})
 		testkit.OK(t, err)
 		testkit.Fails(t, context.Cause(ticket.Context()), apiv1.CodeCancelled, "runaway")
 		c.wantSlots(0)
@@ -119,7 +119,10 @@ func TestCancellingAnEmbeddedTicketEndsItsContext(t *testing.T) {
 func TestAnIdempotencyKeyGivesOneTicketOnAnyLeader(t *testing.T) {
 	withCluster(t, 3, testkit.SlotsOn, func(t *testing.T, c *cluster) {
 		req := &apiv1.AdmitRequest{Org: "acme", IdempotencyKey: "k"}
-		testkit.Equal(t, "the repeat's ID", c.post(0, req).GetId(), c.post(1, req).GetId())
+		first := c.post(0, req)
+		pass(9 * time.Second)
+		testkit.Equal(t, "the repeat's ID", c.post(1, req).GetId(), first.GetId())
+		pass(9 * time.Second)
 		c.wantSlots(3)
 		c.post(0, &apiv1.AdmitRequest{Org: "globex", IdempotencyKey: "k"})
 		c.wantSlots(6)

@@ -70,20 +70,19 @@ func (tb *table) locked(do func()) {
 }
 
 // add gives t an ID and returns it, or returns the earlier ticket with its
-// idempotency key. One that ended without running does not count, so that a
-// caller can try again after a timeout.
+// idempotency key. The caller then counts among the ticket's callers.
 func (tb *table) add(t *Ticket) (kept *Ticket, refusal *apiv1.Error) {
 	tb.locked(func() {
 		key := t.idempotencyKey()
 		switch earlier := tb.byKey[key]; {
 		case tb.closed:
 			refusal = apierr.Unavailable("the leader is stopping: ask another")
-		case earlier != nil && !earlier.endedUnstarted():
+		case earlier != nil && earlier.join():
 			kept = earlier
 		case len(tb.live) >= maxLiveTickets:
 			refusal = apierr.New(apiv1.CodeQueueFull, "this leader has %d tickets already: try again later, or add leaders", maxLiveTickets)
 		default:
-			tb.issued++
+			tb.issued, t.callers = tb.issued+1, 1
 			t.seat.ID = tb.prefix + strconv.FormatUint(tb.issued, 10)
 			if tb.live[t.ID()], kept = t, t; key.key != "" {
 				tb.byKey[key] = t
@@ -91,6 +90,17 @@ func (tb *table) add(t *Ticket) (kept *Ticket, refusal *apiv1.Error) {
 		}
 	})
 	return kept, refusal
+}
+
+// join adds a caller, unless the ticket was abandoned or ended without running:
+// a caller can try again after a timeout.
+func (t *Ticket) join() (joined bool) {
+	t.locked(func() {
+		if joined = t.callers > 0 && (!t.state.Ended() || !t.started.IsZero()); joined {
+			t.callers++
+		}
+	})
+	return joined
 }
 
 func (t *Ticket) endedUnstarted() (yes bool) {

@@ -43,7 +43,7 @@ type Ticket struct {
 	waits bool
 	// refusal is why its last attempt or renewal failed.
 	refusal error
-	// callers counts the remote calls that wait for its admission.
+	// callers counts those that wait for its admission or have been told of it.
 	callers int
 	// hold is set from its start until it has settled; nodes, from then on.
 	hold  *agents.Hold
@@ -82,6 +82,9 @@ func (t *Ticket) Nodes() []*apiv1.TicketNode {
 func (t *Ticket) Changed() <-chan struct{} {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	if t.state.Ended() {
+		return t.ctx.Done()
+	}
 	if t.hold != nil {
 		t.hold.Watch()
 	}

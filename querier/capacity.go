@@ -126,6 +126,9 @@ func (s *Sizing) measure(c *Capacity) error {
 			return errors.New("cannot tell how much memory this machine has: set --memory")
 		}
 	}
+	if _, err := os.Stat(filepath.Join(s.RootFS, "proc")); err != nil && s.RootFS != "/" {
+		c.Warnings = append(c.Warnings, fmt.Sprintf("%s has no proc in it, so what is not overridden is this machine's", s.RootFS))
+	}
 	c.Warnings = append(c.Warnings, reader.Warnings...)
 	return nil
 }

@@ -15,7 +15,7 @@ import (
 )
 
 func cancelCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "cancel ID…", Short: "Stop a running or queued ticket", Args: cobra.MinimumNArgs(1)}
+	cmd := &cobra.Command{Use: "cancel ID…", Short: "Stop a running or queued ticket", Args: needs("the ID of a ticket", cobra.ArbitraryArgs)}
 	reason := define(cmd.Flags(), "reason", "TEXT", "", setting.String, "what to tell its holder")
 	asJSON := defineJSON(cmd.Flags())
 	connect(cmd, func(ctx context.Context, c *client.Client, ids []string) (errs error) {
@@ -24,7 +24,7 @@ func cancelCommand() *cobra.Command {
 				return usage(errors.New("the ticket ID is empty: take one from `slotd tickets`"))
 			}
 			call, cancel := oneCall(ctx)
-			t, err := c.API().ReleaseTicket(call, &apiv1.ReleaseTicketRequest{Id: id, Outcome: apiv1.TicketState_TICKET_STATE_CANCELLED, Message: *reason})
+			t, err := c.API().ReleaseTicket(call, &apiv1.ReleaseTicketRequest{Id: id, Outcome: apiv1.Outcome_OUTCOME_CANCELLED, Message: *reason})
 			switch cancel(); {
 			case err != nil:
 			case *asJSON:

@@ -16,7 +16,7 @@ func bindSizing(flags *pflag.FlagSet, s *querier.Sizing) {
 	bind(flags, &s.CPUCores, "cpu", "CORES", "", setting.Cores, "the node's cores, such as 16, 0.5 or 500m (default from the cgroup)")
 	bind(flags, &s.MemoryBytes, "memory", "SIZE", "", parseMemory, "the node's memory, such as 64GiB (default from the cgroup)")
 	bind(flags, &s.Slots, "slots", "N", "", setting.Int(1, setting.MaxSlots), "the node's slots (default from its CPU and memory)")
-	bind(flags, &s.RootFS, "rootfs", "DIR", "", setting.String, "read proc and sys below this directory")
+	bind(flags, &s.RootFS, "rootfs", "DIR", "", parseDirectory, "read proc and sys below this directory")
 }
 
 // lane is a part of a node's slots, and the workloads that it serves.

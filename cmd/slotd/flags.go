@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -146,4 +147,30 @@ func (m *member) bind(flags *pflag.FlagSet, defaultHTTP, httpHelp string) {
 	bind(flags, &m.http, "http", "HOST:PORT", defaultHTTP, parseAddressOrOff, httpHelp+", or off")
 	bind(flags, &m.gossip, "gossip", "HOST:PORT", "", parseAddressOrOff, "the gossip address, TCP and UDP, or off (default a free port beside --listen)")
 	bind(flags, &m.advertise, "advertise", "HOST[:PORT]", "", setting.String, "where others reach --listen (default its own address)")
+}
+
+func parseWait(typed string) (time.Duration, error) {
+	d, err := setting.Duration(typed)
+	if err != nil || d == 0 {
+		return 0, errors.New("use a duration above 0, such as 500ms, 1.5s or 2m")
+	}
+	return d, nil
+}
+
+func parseDirectory(typed string) (string, error) {
+	dir := setting.Clean(typed)
+	if info, err := os.Stat(dir); err != nil || !info.IsDir() {
+		return "", errors.New("use a directory that exists")
+	}
+	return dir, nil
+}
+
+// needs says what is missing when a command gets no argument.
+func needs(what string, otherwise cobra.PositionalArgs) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) == 0 {
+			return fmt.Errorf("%s needs %s", cmd.Name(), what)
+		}
+		return otherwise(cmd, args)
+	}
 }

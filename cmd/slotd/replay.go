@@ -26,7 +26,7 @@ import (
 
 func replayCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "replay TRACE", Short: "Play a CSV trace of queries against a live cluster", Args: cobra.ExactArgs(1),
+		Use: "replay TRACE", Short: "Play a CSV trace of queries against a live cluster", Args: needs("a TRACE file", cobra.ExactArgs(1)),
 		Long: `Play a CSV trace of queries against a live cluster, and report their waits.
 
 The trace has a header with the column at (seconds, or a timestamp), and any of
@@ -38,7 +38,7 @@ speed and the cores it was given.`,
 	flags, renamed := cmd.Flags(), map[string]string{}
 	bind(flags, &opts.Speed, "speed", "N", "", setting.Positive(1e12),
 		fmt.Sprintf("play N times as fast as recorded (default what fits the trace into %v)", replay.DefaultLength))
-	bind(flags, &opts.Timeout, "timeout", "DURATION", "10m", setting.Duration, "how long each query may wait")
+	bind(flags, &opts.Timeout, "timeout", "DURATION", "10m", parseWait, "how long each query may wait")
 	limit := define(flags, "limit", "N", "", setting.Int(0, math.MaxInt32), "play only the first N queries")
 	define(flags, "column", "NAME=HEADER", "", columnParser(renamed), "take a column from one of another name; can be repeated")
 	asJSON := defineJSON(flags)
@@ -58,15 +58,14 @@ speed and the cores it was given.`,
 			return err
 		}
 		warn(cluster.GetWarnings())
-		fmt.Fprintf(os.Stderr, "Replaying %d queries that span %v, at %s times their speed.\n",
-			len(queries), queries[len(queries)-1].At.Round(time.Second), number(opts.Speed))
+		fmt.Fprintf(os.Stderr, "Queries: %d, over %v. Speed: %s×.\n", len(queries), queries[len(queries)-1].At.Round(time.Second), number(opts.Speed))
 		ctx, stop := untilSignal(ctx)
 		defer stop()
 		var finish func()
 		opts.Done, finish = progress(len(queries))
 		report := replay.Run(ctx, c, cluster, queries, opts)
 		finish()
-		return errors.Join(printReplay(report, *asJSON), replayFailure(ctx, report))
+		return errors.Join(printReplay(report, *asJSON), replayFailure(ctx, report, len(queries)))
 	})
 	return cmd
 }
@@ -140,10 +139,10 @@ func printReplay(r replay.Report, asJSON bool) error {
 }
 
 // replayFailure tells a replay that went wrong from one in which limits held.
-func replayFailure(ctx context.Context, r replay.Report) error {
+func replayFailure(ctx context.Context, r replay.Report, queries int) error {
 	switch {
 	case ctx.Err() != nil:
-		return errors.New("the replay was interrupted")
+		return fmt.Errorf("the replay was interrupted after %d of %d queries", r.Total, queries)
 	case r.Rejections[apiv1.CodeUnavailable] != nil:
 		return fmt.Errorf("the cluster was unavailable to %d of the queries", r.Rejections[apiv1.CodeUnavailable].Count)
 	case r.Lost > 0:

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
 	"github.com/slotd/slotd/internal/apijson"
 	"github.com/slotd/slotd/internal/child"
@@ -26,7 +27,7 @@ const exitCannotRun, exitNotFound = 126, 127
 
 func runCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "run [flags] -- COMMAND…", Short: "Hold a ticket for as long as a command runs", Args: cobra.MinimumNArgs(1),
+		Use: "run [flags] -- COMMAND…", Short: "Hold a ticket for as long as a command runs", Args: needs("a COMMAND to run", cobra.ArbitraryArgs),
 		Long: `Wait for a ticket, run a command, and release the ticket when it exits.
 
 Signals are passed on, and the exit status is the command's. If the ticket is
@@ -52,8 +53,8 @@ The command's environment has:
 	bind(flags, &q.Stream, "stream", "NAME", "", setting.String, "the stream")
 	bind(flags, &q.ScanBytes, "scan-bytes", "SIZE", "", setting.Bytes, "how much it scans, such as 100GiB")
 	bind(flags, &q.Label, "label", "TEXT", "", setting.String, "free text to show on the ticket")
-	bind(flags, &q.Timeout, "timeout", "DURATION", "10m", setting.Duration, "how long to wait for the ticket")
-	bind(flags, &q.Lease, "lease", "DURATION", "10s", setting.Duration, "how long the slots outlive this process if it is killed")
+	bind(flags, &q.Timeout, "timeout", "DURATION", "10m", parseWait, "how long to wait for the ticket")
+	bind(flags, &q.Lease, "lease", "DURATION", "10s", parseWait, "how long the slots outlive this process if it is killed")
 	grace := define(flags, "grace", "DURATION", "2s", setting.Duration, "the time from SIGTERM to SIGKILL when the ticket is lost")
 	connect(cmd, func(ctx context.Context, c *client.Client, args []string) error {
 		if _, err := exec.LookPath(args[0]); errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {
@@ -67,10 +68,13 @@ The command's environment has:
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
 		ticket, err := admitUnlessSignalled(ctx, cancel, c, q, signals)
-		if err != nil {
-			return err
+		if err == nil {
+			err = runHolding(ticket, args, signals, *grace)
 		}
-		return runHolding(ticket, args, signals, *grace)
+		if exit, ok := errors.AsType[*exitError](err); ok {
+			child.PassOnInterrupt(exit.status)
+		}
+		return err
 	})
 	return cmd
 }
@@ -83,6 +87,11 @@ func admitUnlessSignalled(ctx context.Context, cancel func(), c *client.Client, 
 		defer close(answered)
 		ticket, err = c.Admit(ctx, q)
 	}()
+	defer time.AfterFunc(time.Second, func() {
+		if term.IsTerminal(int(os.Stderr.Fd())) {
+			fmt.Fprintln(os.Stderr, "slotd: waiting for a ticket; `slotd tickets` says why")
+		}
+	}).Stop()
 	select {
 	case <-answered:
 		return ticket, err
@@ -99,7 +108,7 @@ func admitUnlessSignalled(ctx context.Context, cancel func(), c *client.Client, 
 func runHolding(ticket *client.Ticket, args []string, signals <-chan os.Signal, grace time.Duration) error {
 	status, err := child.Run(ticket.Context(), args, ticketEnvironment(ticket), signals, grace)
 	if lost := context.Cause(ticket.Context()); lost != nil {
-		_ = ticket.Release() // The client is telling the leader; do not exit before it has.
+		_ = ticket.Release() // Its lease would end it too.
 		return fmt.Errorf("stopped the command: %w", lost)
 	}
 	var released error

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+	"golang.org/x/term"
 )
 
 // Signals returns the signals to pass on. One that is ignored, as SIGHUP is
@@ -37,7 +38,7 @@ func Run(ctx context.Context, args, env []string, signals <-chan os.Signal, grac
 	cmd := exec.Command(args[0], args[1:]...) //nolint:noctx // CommandContext would stop only the first process.
 	cmd.Stdin, cmd.Stdout, cmd.Stderr, cmd.Env = os.Stdin, os.Stdout, os.Stderr, append(os.Environ(), env...)
 	// A command of its own process group could not use the terminal.
-	interactive := inForeground()
+	restoreTerminal, interactive := foregroundTerminal()
 	cmd.SysProcAttr = attributes(!interactive)
 	if err := cmd.Start(); err != nil {
 		return 0, err
@@ -57,10 +58,8 @@ func Run(ctx context.Context, args, env []string, signals <-chan os.Signal, grac
 				send(targets, number)
 			}
 		case <-ctx.Done():
-			if interactive {
-				targets = append(targets, descendants(cmd.Process.Pid)...)
-			}
-			return statusOf(stop(targets, exited, grace))
+			defer restoreTerminal()
+			return statusOf(stop(append(targets, descendants(cmd.Process.Pid)...), exited, grace))
 		case err := <-exited:
 			return statusOf(err)
 		}
@@ -95,13 +94,37 @@ func statusOf(err error) (int, error) {
 	return exit.ExitCode(), nil
 }
 
-// inForeground reports whether this process's group has the terminal.
-func inForeground() bool {
-	tty, err := os.Open("/dev/tty")
-	if err != nil {
-		return false
+// foregroundTerminal reports whether this process's group has the terminal.
+// restore puts back its present modes, which a killed command cannot do.
+func foregroundTerminal() (restore func(), foreground bool) {
+	restore = func() {}
+	onTerminal(func(fd int) {
+		group, err := unix.IoctlGetInt(fd, unix.TIOCGPGRP)
+		foreground = err == nil && group == unix.Getpgrp()
+		if modes, err := term.GetState(fd); err == nil && foreground {
+			restore = func() {
+				// An interactive shell has made another group the foreground one.
+				signal.Ignore(syscall.SIGTTOU)
+				onTerminal(func(fd int) { _ = term.Restore(fd, modes) })
+			}
+		}
+	})
+	return restore, foreground
+}
+
+func onTerminal(do func(fd int)) {
+	if tty, err := os.Open("/dev/tty"); err == nil {
+		defer tty.Close()
+		do(int(tty.Fd()))
 	}
-	defer tty.Close()
-	group, err := unix.IoctlGetInt(int(tty.Fd()), unix.TIOCGPGRP)
-	return err == nil && group == unix.Getpgrp()
+}
+
+// PassOnInterrupt makes this process die of SIGINT if the status says that
+// Ctrl-C ended the work. A shell stops a loop only for a command that died so.
+func PassOnInterrupt(status int) {
+	if _, foreground := foregroundTerminal(); foreground && status == StatusOfSignal(syscall.SIGINT) {
+		signal.Reset(syscall.SIGINT)
+		send([]int{os.Getpid()}, syscall.SIGINT)
+		time.Sleep(time.Second)
+	}
 }

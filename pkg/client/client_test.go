@@ -94,12 +94,19 @@ func TestTheHolderSeesItsAllowanceAndItsEnd(t *testing.T) {
 
 		_, err := f.API().ReleaseTicket(t.Context(), &apiv1.ReleaseTicketRequest{Id: other.ID(), Message: "runaway"})
 		testkit.OK(t, err)
+		status, err := f.API().GetStatus(t.Context(), &apiv1.GetStatusRequest{})
+		testkit.OK(t, err)
+		testkit.Equal(t, "the slots used before its holder has stopped", status.GetSlotsUsed(), 4)
 		<-other.Context().Done()
 		testkit.Fails(t, context.Cause(other.Context()), apiv1.CodeCancelled, "runaway")
+
+		<-other.Changed()
+		testkit.OK(t, other.Release())
 
 		f.agent.Close()
 		<-ticket.Context().Done()
 		testkit.Fails(t, context.Cause(ticket.Context()), apiv1.CodeLost, f.agent.Name())
+		testkit.OK(t, ticket.Release())
 		testkit.Eventually(t, func() error {
 			status, err := f.API().GetStatus(t.Context(), &apiv1.GetStatusRequest{})
 			return errors.Join(err, testkit.Same("the slots used", status.GetSlotsUsed(), 0))

@@ -36,6 +36,9 @@ type Ticket struct {
 	// expiry ends the context if no renewal succeeds in time.
 	expiry *time.Timer
 
+	// stopAutoRelease unhooks the ticket from the context given to Admit.
+	stopAutoRelease func() bool
+
 	ending sync.Once
 	endErr error
 
@@ -69,13 +72,14 @@ func (c *Client) Admit(ctx context.Context, q Query) (*Ticket, error) {
 	// long wait that is too little, and a renewal tells more.
 	if time.Since(sent) > t.lease/3 {
 		if sent, err = t.renew(); err != nil {
-			_ = t.end(apiv1.TicketState_TICKET_STATE_CANCELLED, "")
+			_ = t.end(apiv1.Outcome_OUTCOME_CANCELLED, "")
 			return nil, err
 		}
 	}
 	t.expiry = time.AfterFunc(t.left(sent), func() {
-		t.cancel(apierr.New(apiv1.CodeLost, "the ticket's lease of %v passed: the leader or a node is out of reach", t.lease))
+		t.cancel(apierr.New(apiv1.CodeLost, "the ticket's lease of %v passed: the leader or a node was out of reach, or this process was suspended", t.lease))
 	})
+	t.stopAutoRelease = context.AfterFunc(ctx, func() { _ = t.end(apiv1.Outcome_OUTCOME_CANCELLED, "its holder's context ended") })
 	go t.keepAlive(sent)
 	go t.watch(context.WithoutCancel(ctx))
 	return t, nil
@@ -105,20 +109,30 @@ func (t *Ticket) Context() context.Context { return t.ctx }
 
 // Changed returns a channel that is closed when an allowance may have changed,
 // or the ticket ends. Call it before Nodes, so as to miss nothing.
-func (t *Ticket) Changed() <-chan struct{} { return t.changed.Next() }
+func (t *Ticket) Changed() <-chan struct{} {
+	if next := t.changed.Next(); t.ctx.Err() == nil {
+		return next
+	}
+	return t.ctx.Done()
+}
 
-// Release gives the slots back. It can be called more than once. After an
-// error they come back when the lease passes.
-func (t *Ticket) Release() error { return t.end(apiv1.TicketState_TICKET_STATE_COMPLETED, "") }
+// Release gives the slots back. Call it once the query has stopped, even if the
+// ticket was lost or cancelled: until then, or until the lease passes, the slots
+// stay held. It can be called more than once.
+func (t *Ticket) Release() error {
+	t.stopAutoRelease()
+	return t.end(apiv1.Outcome_OUTCOME_COMPLETED, "")
+}
 
 // Fail is Release for a query that went wrong. The ticket's record keeps err's text.
 func (t *Ticket) Fail(err error) error {
-	return t.end(apiv1.TicketState_TICKET_STATE_FAILED, apierr.Summary(err))
+	t.stopAutoRelease()
+	return t.end(apiv1.Outcome_OUTCOME_FAILED, apierr.Summary(err))
 }
 
 // end tells the leader that the query has stopped, which also confirms an end
 // that the leader began.
-func (t *Ticket) end(outcome apiv1.TicketState, message string) error {
+func (t *Ticket) end(outcome apiv1.Outcome, message string) error {
 	t.ending.Do(func() {
 		t.cancel(nil)
 		t.changed.Notify()
@@ -157,7 +171,7 @@ func (t *Ticket) keepAlive(sent time.Time) {
 			pause = min(retryPause, t.lease/10)
 		}
 	}
-	_ = t.end(apiv1.TicketState_TICKET_STATE_CANCELLED, "its holder's context ended")
+	t.changed.Notify()
 }
 
 // watch waits on the leader for news of the ticket. Its calls are left to end

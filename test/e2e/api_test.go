@@ -27,7 +27,7 @@ func TestHTTPErrors(t *testing.T) {
 		{400, "POST", "/v1/tickets", `{"workload": "lnog"}`, "unknown_workload", `did you mean "long"`},
 		{400, "GET", "/v1/tickets?state=asleep", "", "invalid_argument", "queued, running"},
 		{400, "GET", "/v1/tickets?page_token=x", "", "invalid_argument", "next_page_token"},
-		{400, "DELETE", "/v1/tickets/" + holder.ID, `{"outcome": "lost"}`, "invalid_argument", "completed, failed or cancelled"},
+		{400, "DELETE", "/v1/tickets/" + holder.ID, `{"outcome": "lost"}`, "invalid_argument", "one of completed, failed, cancelled"},
 		{400, "POST", "/v1/tickets/" + holder.ID + "/renew", `{"progress": {"fraction": 2}}`, "invalid_argument", "from 0 to 1"},
 		{404, "GET", "/v1/tickets/%ff", "", "not_found", "no ticket"},
 		{404, "POST", "/v1/tickets/nope/renew", "", "not_found", "no ticket"},

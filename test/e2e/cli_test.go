@@ -34,8 +34,8 @@ func TestRun(t *testing.T) {
 	trapping.signal(syscall.SIGUSR1)
 	trapping.wantExit(42)
 
-	// Neither the command nor its child minds SIGTERM, and the child holds the output open.
-	stubborn := c.cli("run", "--grace", "100ms", "sh", "-c", `trap "" TERM; sleep 600 & echo "id $SLOTD_TICKET_ID"; wait`)
+	// The command ignores SIGTERM. Its children, one in a process group of its own, hold the output open.
+	stubborn := c.cli("run", "--grace", "100ms", "sh", "-c", `trap "" TERM; timeout 600 sleep 600 & sleep 600 & echo "id $SLOTD_TICKET_ID"; wait`)
 	id := strings.TrimPrefix(stubborn.await(&stubborn.stdout, "id "), "id ")
 	testkit.Contains(t, c.cli("cancel", id, "--reason", "runaway").wantExit(0), id+" is cancelled")
 	stubborn.wantExit(1)
@@ -74,7 +74,9 @@ func TestWrongSettingsStopTheStart(t *testing.T) {
 		{"", "leader --preset other", "openobserve"},
 		{"", "status --server ftp://host", "http://HOST:PORT"},
 		{"", "stauts", "status"},
-		{"", "run", "arg"},
+		{"", "run", "COMMAND"},
+		{"", "run --timeout 0 true", "above 0"},
+		{"", "capacity --rootfs /no/such/root", "directory"},
 	} {
 		p := slotd(t, strings.Fields(c.env), strings.Fields(c.args)...)
 		p.wantExit(2)

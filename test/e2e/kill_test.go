@@ -65,7 +65,10 @@ func TestSlotsComeBackFromAKilledArbiter(t *testing.T) {
 	c.awaitStatus(func(s status) error { return testkit.Same("l0 is the arbiter", s.Arbiter == "l0", false) })
 	c.awaitCounts("long", 0, 0)
 	c.awaitCounts("short", 1, len(waiters))
-	c.via.call(410, "POST", "/v1/tickets/"+orphanID+"/renew", "")
+	testkit.Eventually(t, func() error {
+		r, _ := c.via.try("POST", "/v1/tickets/"+orphanID+"/renew", "")
+		return testkit.Same("the status of a renewal", r.code, 410)
+	})
 	c.via.call(200, "POST", "/v1/tickets/"+survivor.ID+"/renew", "")
 	c.wantOrder(survivor, waiters)
 }

@@ -12,6 +12,7 @@ import (
 var (
 	errNoAnswer = errors.New("no answer in time")
 	errGone     = errors.New("its agent has stopped")
+	errRefused  = errors.New("nothing listens at its address")
 	errBacklog  = errors.New("too many calls wait for its answer")
 	errClosed   = errors.New("the leader is stopping")
 )
@@ -30,6 +31,17 @@ func (a answer) dropped() bool {
 		errors.Is(a.err, errGone)
 }
 
+// hopeless also takes a refused connection for a dead agent. A firewall can
+// refuse too, so that is reason to stop a query, but not to stop counting it.
+func (a answer) hopeless() bool { return a.dropped() || errors.Is(a.err, errRefused) }
+
+// call is a message for agents.
+type call struct {
+	*apiv1.AgentCall
+	// resendUntil is how long it is worth sending again on a new stream.
+	resendUntil time.Time
+}
+
 // round collects the answers of several agents to one call.
 type round struct {
 	done chan struct{}
@@ -39,8 +51,9 @@ type round struct {
 	missing int
 }
 
-// waiter is where one answer goes. The zero value discards it.
+// waiter is a call without an answer yet. Without a round, the answer is discarded.
 type waiter struct {
+	call
 	round *round
 	index int
 }
@@ -62,7 +75,7 @@ func (w waiter) deliver(a answer) {
 }
 
 // callAll sends the call on every link, and waits at most wait for the answers.
-func callAll(ctx context.Context, links []*link, wait time.Duration, call *apiv1.AgentCall) []answer {
+func callAll(ctx context.Context, links []*link, wait time.Duration, c call) []answer {
 	if len(links) == 0 {
 		return nil
 	}
@@ -72,7 +85,7 @@ func callAll(ctx context.Context, links []*link, wait time.Duration, call *apiv1
 	}
 	r := &round{done: make(chan struct{}), answers: answers, missing: len(links)}
 	for i, l := range links {
-		l.send(call, waiter{r, i})
+		l.send(waiter{c, r, i})
 	}
 	timer := time.NewTimer(wait)
 	defer timer.Stop()
@@ -88,8 +101,8 @@ func callAll(ctx context.Context, links []*link, wait time.Duration, call *apiv1
 }
 
 // tellAll sends the call on every link, and does not wait.
-func tellAll(links []*link, call *apiv1.AgentCall) {
+func tellAll(links []*link, c call) {
 	for _, l := range links {
-		l.send(call, waiter{})
+		l.send(waiter{call: c})
 	}
 }

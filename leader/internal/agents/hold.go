@@ -34,9 +34,10 @@ type Request struct {
 type Hold struct {
 	Request
 	attempt *apiv1.Attempt
-	// links changes only in Reserve and Start, which run before the hold is shared.
-	links []*link
-	loss  atomic.Pointer[RefusalError]
+	// These change only in Reserve and Start, which run before the hold is shared.
+	links   []*link
+	started bool
+	loss    atomic.Pointer[RefusalError]
 }
 
 // RefusalError says which node did not do what was asked, and why.
@@ -78,6 +79,7 @@ func (h *Hold) Reserve(ctx context.Context) error {
 
 // Start puts the slots under a lease on all nodes.
 func (h *Hold) Start(ctx context.Context) error {
+	h.started = true
 	for _, l := range h.links {
 		l.locked(func() { l.holds[h.Ticket] = h })
 	}
@@ -92,9 +94,10 @@ func (h *Hold) agentLeaseMillis() int64 {
 	return (h.Lease + max(h.Lease/20, 250*time.Millisecond)).Milliseconds()
 }
 
-func (h *Hold) require(ctx context.Context, call *apiv1.AgentCall) error {
+func (h *Hold) require(ctx context.Context, message *apiv1.AgentCall) error {
+	c := call{AgentCall: message}
 	if h.SlotsPerNode > 0 {
-		for i, a := range callAll(ctx, h.links, answerWait, call) {
+		for i, a := range callAll(ctx, h.links, answerWait, c) {
 			if !a.ok() {
 				return &RefusalError{h.links[i].node.GetName(), a}
 			}
@@ -102,7 +105,7 @@ func (h *Hold) require(ctx context.Context, call *apiv1.AgentCall) error {
 		return nil
 	}
 	var kept, failed []*link
-	for i, a := range callAll(ctx, h.links, politeWait, call) {
+	for i, a := range callAll(ctx, h.links, politeWait, c) {
 		if a.ok() {
 			kept = append(kept, h.links[i])
 		} else {
@@ -118,17 +121,18 @@ func (h *Hold) require(ctx context.Context, call *apiv1.AgentCall) error {
 // Renew extends the lease on all nodes. If one has dropped the reservation,
 // Lost is called too.
 func (h *Hold) Renew(ctx context.Context) (err error) {
-	call := &apiv1.AgentCall{Call: &apiv1.AgentCall_Renew{Renew: &apiv1.RenewRequest{Ticket: h.Ticket, LeaseMs: h.agentLeaseMillis()}}}
+	renewal := &apiv1.RenewRequest{Ticket: h.Ticket, LeaseMs: h.agentLeaseMillis()}
+	c := call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Renew{Renew: renewal}}}
 	if h.SlotsPerNode == 0 {
-		tellAll(h.links, call)
+		tellAll(h.links, c)
 		return nil
 	}
-	for i, a := range callAll(ctx, h.links, answerWait, call) {
+	for i, a := range callAll(ctx, h.links, answerWait, c) {
 		if a.ok() {
 			continue
 		}
 		refusal := &RefusalError{h.links[i].node.GetName(), a}
-		if err = refusal; a.dropped() {
+		if err = refusal; a.hopeless() {
 			h.lose(refusal)
 			break
 		}
@@ -139,8 +143,8 @@ func (h *Hold) Renew(ctx context.Context) (err error) {
 // Revoke stops the work on all nodes, but leaves the slots held.
 func (h *Hold) Revoke() { tellAll(h.links, revokeCall(h.Ticket)) }
 
-// Release gives the slots back. A node that misses it frees them with the TTL
-// or the lease.
+// Release gives the slots back. A node that is out of reach is told when it is
+// back, unless the lease has freed them by then.
 func (h *Hold) Release() {
 	h.forget(h.links)
 	if h.SlotsPerNode == 0 {
@@ -150,8 +154,12 @@ func (h *Hold) Release() {
 	}
 }
 
-func (h *Hold) releaseCall() *apiv1.AgentCall {
-	return &apiv1.AgentCall{Call: &apiv1.AgentCall_Release{Release: &apiv1.ReleaseRequest{Attempt: h.attempt}}}
+func (h *Hold) releaseCall() call {
+	c := call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Release{Release: &apiv1.ReleaseRequest{Attempt: h.attempt}}}}
+	if h.started { // Otherwise the TTL is quick enough.
+		c.resendUntil = time.Now().Add(h.Lease)
+	}
+	return c
 }
 
 func (h *Hold) forget(links []*link) {

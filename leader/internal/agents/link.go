@@ -23,12 +23,13 @@ import (
 
 const (
 	// maxBacklog bounds the calls that wait for one agent.
-	maxBacklog  = 1 << 17
-	redialPause = 50 * time.Millisecond
+	maxBacklog = 1 << 17
+	// The pause between streams doubles while they keep failing.
+	firstRedial, maxRedial = 25 * time.Millisecond, 500 * time.Millisecond
 )
 
 // link is the stream to one agent process. It connects when there is something
-// to send, and reconnects for as long as tickets run there.
+// to send, and reconnects for as long as tickets run there or releases are owed.
 type link struct {
 	pool *Pool
 	node *wire.Node
@@ -70,7 +71,7 @@ func (l *link) closeIfIdle() (idle bool) {
 	return idle
 }
 
-func (l *link) send(call *apiv1.AgentCall, w waiter) {
+func (l *link) send(w waiter) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	switch {
@@ -85,32 +86,43 @@ func (l *link) send(call *apiv1.AgentCall, w waiter) {
 			l.pool.running.Go(func() { l.run(outbox) })
 		}
 		l.waiting = append(l.waiting, w)
-		l.outbox.Put(call)
+		l.outbox.Put(w.AgentCall)
 	}
 }
 
 func (l *link) run(outbox *transport.Outbox[*apiv1.AgentCall]) {
-	for outbox != nil {
-		if outbox = l.broken(l.exchange(outbox)); outbox != nil {
-			wake.Sleep(l.ctx, redialPause)
+	for pause := firstRedial; outbox != nil; pause = min(2*pause, maxRedial) {
+		began := time.Now()
+		if outbox = l.broken(l.exchange(outbox)); time.Since(began) > maxRedial {
+			pause = firstRedial
+		}
+		if outbox != nil {
+			wake.Sleep(l.ctx, pause)
 		}
 	}
 }
 
 // broken fails the calls of a stream that has ended. It returns the outbox of
-// the next stream, if one is needed to learn what became of running tickets.
+// the next stream, if one is needed to deliver releases or to learn what became
+// of running tickets.
 func (l *link) broken(err error) (next *transport.Outbox[*apiv1.AgentCall]) {
 	var lost []*Hold
 	l.locked(func() {
-		for _, w := range l.waiting {
-			w.deliver(answer{err: err})
+		unanswered, now := l.waiting, time.Now()
+		l.waiting, next = nil, transport.NewOutbox[*apiv1.AgentCall]()
+		for _, w := range unanswered {
+			if w.deliver(answer{err: err}); now.Before(w.resendUntil) && !errors.Is(err, errGone) {
+				l.waiting = append(l.waiting, waiter{call: w.call})
+				next.Put(w.AgentCall)
+			}
 		}
-		if errors.Is(err, errGone) {
+		if (answer{err: err}).hopeless() {
 			lost = slices.Collect(maps.Values(l.holds))
-		} else if len(l.holds) > 0 && l.ctx.Err() == nil {
-			next = transport.NewOutbox[*apiv1.AgentCall]()
 		}
-		l.waiting, l.outbox = nil, next
+		if l.ctx.Err() != nil || len(l.waiting) == 0 && len(l.holds) == len(lost) {
+			l.waiting, next = nil, nil
+		}
+		l.outbox = next
 	})
 	for _, h := range lost {
 		h.lose(&RefusalError{l.node.GetName(), answer{err: err}})
@@ -148,10 +160,14 @@ func (l *link) exchange(outbox *transport.Outbox[*apiv1.AgentCall]) error {
 			err = l.receive(answers)
 		}
 	}
-	if refused.Load() || status.Code(err) == codes.FailedPrecondition {
+	switch {
+	case status.Code(err) == codes.FailedPrecondition:
 		return errGone
+	case refused.Load():
+		return errRefused
+	default:
+		return errors.New(status.Convert(err).Message())
 	}
-	return errors.New(status.Convert(err).Message())
 }
 
 func (l *link) receive(batch *apiv1.AgentAnswers) (err error) {

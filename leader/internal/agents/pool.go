@@ -85,13 +85,13 @@ type Presence int
 const (
 	Unreachable Presence = iota
 	Held
-	// Dropped is also the answer for an agent process that no longer exists.
+	// Dropped is also the answer for an agent process that another has replaced.
 	Dropped
 )
 
 // Probe asks each node whether the ticket holds a reservation there.
 func (p *Pool) Probe(ctx context.Context, ticket string, nodes []*wire.Node) []Presence {
-	answers := callAll(ctx, p.linksTo(nodes), answerWait, &apiv1.AgentCall{Call: &apiv1.AgentCall_Probe{Probe: ticket}})
+	answers := callAll(ctx, p.linksTo(nodes), answerWait, call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Probe{Probe: ticket}}})
 	presence := make([]Presence, len(nodes))
 	for i, a := range answers {
 		if a.ok() {
@@ -108,6 +108,6 @@ func (p *Pool) Revoke(ctx context.Context, ticket string, nodes []*wire.Node) {
 	callAll(ctx, p.linksTo(nodes), politeWait, revokeCall(ticket))
 }
 
-func revokeCall(ticket string) *apiv1.AgentCall {
-	return &apiv1.AgentCall{Call: &apiv1.AgentCall_Revoke{Revoke: ticket}}
+func revokeCall(ticket string) call {
+	return call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Revoke{Revoke: ticket}}}
 }

@@ -6,6 +6,7 @@ import (
 	"sync"
 
 	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/scheduler"
 	"github.com/slotd/slotd/internal/store"
 	"github.com/slotd/slotd/internal/wire"
 	"github.com/slotd/slotd/leader/internal/listing"
@@ -47,6 +48,9 @@ func (r *Router) ListTickets(ctx context.Context, req *apiv1.ListTicketsRequest)
 	more = more || slices.ContainsFunc(pages, func(p *apiv1.ListTicketsResponse) bool { return p.GetNextPageToken() != "" })
 	r.explain(ctx, page...)
 	reply := listing.Response(page, more)
+	if rules := &r.view.Now().Policy.Policy; req.GetWorkload() != "" && len(page) == 0 && !slices.Contains(rules.Leaves(), req.GetWorkload()) {
+		reply.Warnings = append(reply.Warnings, scheduler.UnknownWorkload(req.GetWorkload(), rules.Leaves()).Error())
+	}
 	for _, err := range errs {
 		if err != nil {
 			reply.Warnings = append(reply.Warnings, "tickets may be missing: "+apierr.From(err).GetMessage())

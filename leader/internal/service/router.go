@@ -2,6 +2,7 @@ package service
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"strings"
 	"time"
@@ -93,34 +94,32 @@ func (r *Router) Admit(ctx context.Context, req *apiv1.AdmitRequest) (*apiv1.Tic
 
 // GetTicket implements apiv1.LeaderServer.
 func (r *Router) GetTicket(ctx context.Context, req *apiv1.GetTicketRequest) (*apiv1.Ticket, error) {
-	keeper, ok := r.keeper(ctx, req.GetId())
-	if !ok {
+	t, err := onKeeper(ctx, r, get, min(max(req.GetWait().AsDuration(), 0), time.Hour)+peerWait, req)
+	if errors.Is(err, errNoKeeper) {
 		return r.orphan(ctx, &wire.OrphansRequest{Id: req.GetId()})
 	}
-	t, err := get.on(ctx, r, keeper, min(max(req.GetWait().AsDuration(), 0), time.Hour)+peerWait, req)
-	r.explain(ctx, t)
 	return t, err
 }
 
 // RenewTicket implements apiv1.LeaderServer.
 func (r *Router) RenewTicket(ctx context.Context, req *apiv1.RenewTicketRequest) (*apiv1.Ticket, error) {
-	keeper, ok := r.keeper(ctx, req.GetId())
-	if !ok {
+	t, err := onKeeper(ctx, r, renew, peerWait, req)
+	if !errors.Is(err, errNoKeeper) {
+		return t, err
+	}
+	if _, err := r.orphan(ctx, &wire.OrphansRequest{Id: req.GetId()}); apiv1.AsError(err).GetCode() == apiv1.CodeNotFound {
 		return nil, apierr.New(apiv1.CodeLost, "the leader that kept ticket %s is gone", req.GetId())
 	}
-	t, err := renew.on(ctx, r, keeper, peerWait, req)
-	r.explain(ctx, t)
-	return t, err
+	return nil, apierr.Unavailable("the leader that keeps ticket %s is out of reach", req.GetId())
 }
 
 // ReleaseTicket implements apiv1.LeaderServer.
 func (r *Router) ReleaseTicket(ctx context.Context, req *apiv1.ReleaseTicketRequest) (*apiv1.Ticket, error) {
-	keeper, ok := r.keeper(ctx, req.GetId())
-	if ok {
-		return release.on(ctx, r, keeper, peerWait, req)
+	t, err := onKeeper(ctx, r, release, peerWait, req)
+	if !errors.Is(err, errNoKeeper) {
+		return t, err
 	}
-	t, err := r.orphan(ctx, &wire.OrphansRequest{Id: req.GetId(), Revoke: true})
-	if err == nil {
+	if t, err = r.orphan(ctx, &wire.OrphansRequest{Id: req.GetId(), Revoke: true}); err == nil {
 		t.State = apiv1.TicketState_TICKET_STATE_CANCELLED
 	}
 	return t, err
@@ -134,7 +133,7 @@ func (r *Router) GetStatus(ctx context.Context, req *apiv1.GetStatusRequest) (*a
 	}
 	reply, err := status.on(ctx, r, arbiter, arbiterWait, req)
 	if err != nil {
-		return nil, apierr.Unavailable("%s (%s)", r.noArbiter(), apierr.From(err).GetMessage())
+		return nil, apierr.Unavailable("%s", r.noArbiter())
 	}
 	return reply, nil
 }
@@ -157,21 +156,37 @@ func leaderWith(leaders []store.Leader, instance string) (store.Process, bool) {
 	return store.Process{}, false
 }
 
-// keeper returns the live leader that keeps the ticket. An ID that is none goes
-// to this leader, which will not find it.
-func (r *Router) keeper(ctx context.Context, id string) (store.Process, bool) {
-	instance := instanceOf(id)
+var errNoKeeper = errors.New("the ticket's leader is gone")
+
+// onKeeper makes a call about a ticket on the leader that keeps it. An ID that
+// is none goes to this leader, which will not find it.
+func onKeeper[Req interface{ GetId() string }](ctx context.Context, r *Router, m method[Req, *apiv1.Ticket], wait time.Duration, req Req) (*apiv1.Ticket, error) {
+	instance, cluster := instanceOf(req.GetId()), r.view.Now()
+	keeper, listed := leaderWith(cluster.Leaders, instance)
 	if instance == "" || instance == r.proc.Self.Instance {
-		return r.proc.Self, true
+		keeper, listed = r.proc.Self, true
 	}
-	if leader, ok := leaderWith(r.view.Now().Leaders, instance); ok {
-		return leader, true
+	known := listed
+	if !known {
+		keeper, known = leaderWith(cluster.Unlisted, instance)
 	}
-	// It may have started a moment ago.
-	ctx, cancel := context.WithTimeout(ctx, explainWait)
-	defer cancel()
-	leaders, _ := r.proc.Store.Leaders(ctx)
-	return leaderWith(leaders, instance)
+	if !known { // It may have started a moment ago.
+		reading, cancel := context.WithTimeout(ctx, explainWait)
+		defer cancel()
+		leaders, err := r.proc.Store.Leaders(reading)
+		if keeper, listed = leaderWith(leaders, instance); err != nil {
+			return nil, apierr.Unavailable("cannot look up the ticket's leader in etcd: %v", err)
+		} else if !listed {
+			return nil, errNoKeeper
+		}
+	}
+	t, err := m.on(ctx, r, keeper, wait, req)
+	// Another leader may have the address by now.
+	if code := apiv1.AsError(err).GetCode(); !listed && (code == apiv1.CodeUnavailable || code == apiv1.CodeNotFound) {
+		return nil, errNoKeeper
+	}
+	r.explain(ctx, t)
+	return t, err
 }
 
 func (r *Router) arbiter(ctx context.Context) (arbiter store.Process, _ error) {

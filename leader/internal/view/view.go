@@ -30,6 +30,8 @@ type Snapshot struct {
 	// gossip does not suspect.
 	Registered, Online []store.Node
 	Leaders            []store.Leader
+	// Unlisted is the last leaders to leave etcd. They may only be cut off from it.
+	Unlisted []store.Leader
 	// Arbiter has a Term of 0 while there is none.
 	Arbiter store.Arbiter
 }
@@ -68,7 +70,7 @@ func Start(ctx context.Context, proc *process.Process, own store.Policy) (*View,
 	})
 	running.Go(func() {
 		proc.Store.FollowLeaders(life, func(leaders []store.Leader) {
-			v.update(&leadersRead, func(s *Snapshot) { s.Leaders = leaders })
+			v.update(&leadersRead, func(s *Snapshot) { s.setLeaders(leaders) })
 		})
 	})
 	running.Go(func() {
@@ -144,6 +146,12 @@ func (v *View) setPolicy(s *Snapshot, p *store.Policy, ownDigest string) {
 	}
 	s.Policy, s.PolicyDigest = p, digest
 	s.classify()
+}
+
+func (s *Snapshot) setLeaders(listed []store.Leader) {
+	const maxUnlisted = 64
+	unlisted := slices.DeleteFunc(slices.Concat(s.Leaders, s.Unlisted), func(l store.Leader) bool { return slices.Contains(listed, l) })
+	s.Leaders, s.Unlisted = listed, unlisted[:min(len(unlisted), maxUnlisted)]
 }
 
 func (s *Snapshot) classify() {

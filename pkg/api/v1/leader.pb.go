@@ -90,6 +90,58 @@ func (TicketState) EnumDescriptor() ([]byte, []int) {
 	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{0}
 }
 
+type Outcome int32
+
+const (
+	Outcome_OUTCOME_UNSPECIFIED Outcome = 0
+	Outcome_OUTCOME_COMPLETED   Outcome = 1
+	Outcome_OUTCOME_FAILED      Outcome = 2
+	Outcome_OUTCOME_CANCELLED   Outcome = 3
+)
+
+// Enum value maps for Outcome.
+var (
+	Outcome_name = map[int32]string{
+		0: "OUTCOME_UNSPECIFIED",
+		1: "OUTCOME_COMPLETED",
+		2: "OUTCOME_FAILED",
+		3: "OUTCOME_CANCELLED",
+	}
+	Outcome_value = map[string]int32{
+		"OUTCOME_UNSPECIFIED": 0,
+		"OUTCOME_COMPLETED":   1,
+		"OUTCOME_FAILED":      2,
+		"OUTCOME_CANCELLED":   3,
+	}
+)
+
+func (x Outcome) Enum() *Outcome {
+	p := new(Outcome)
+	*p = x
+	return p
+}
+
+func (x Outcome) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Outcome) Descriptor() protoreflect.EnumDescriptor {
+	return file_pkg_api_v1_leader_proto_enumTypes[1].Descriptor()
+}
+
+func (Outcome) Type() protoreflect.EnumType {
+	return &file_pkg_api_v1_leader_proto_enumTypes[1]
+}
+
+func (x Outcome) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Outcome.Descriptor instead.
+func (Outcome) EnumDescriptor() ([]byte, []int) {
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{1}
+}
+
 // AdmitRequest describes a query. Every field is optional.
 type AdmitRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -835,10 +887,9 @@ func (x *RenewTicketRequest) GetProgress() *Progress {
 type ReleaseTicketRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	// Completed, failed or cancelled. By default a running ticket is completed.
-	// A queued one is always cancelled.
-	Outcome TicketState `protobuf:"varint,2,opt,name=outcome,proto3,enum=slotd.v1.TicketState" json:"outcome,omitempty"`
-	Message string      `protobuf:"bytes,3,opt,name=message,proto3" json:"message,omitempty"`
+	// By default a running ticket is completed. A queued one is always cancelled.
+	Outcome Outcome `protobuf:"varint,2,opt,name=outcome,proto3,enum=slotd.v1.Outcome" json:"outcome,omitempty"`
+	Message string  `protobuf:"bytes,3,opt,name=message,proto3" json:"message,omitempty"`
 	// The caller is the holder, and has stopped the query. See confirm_end.
 	Holder        bool `protobuf:"varint,4,opt,name=holder,proto3" json:"holder,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -882,11 +933,11 @@ func (x *ReleaseTicketRequest) GetId() string {
 	return ""
 }
 
-func (x *ReleaseTicketRequest) GetOutcome() TicketState {
+func (x *ReleaseTicketRequest) GetOutcome() Outcome {
 	if x != nil {
 		return x.Outcome
 	}
-	return TicketState_TICKET_STATE_UNSPECIFIED
+	return Outcome_OUTCOME_UNSPECIFIED
 }
 
 func (x *ReleaseTicketRequest) GetMessage() string {
@@ -1608,10 +1659,10 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\x04etag\x18\x03 \x01(\tR\x04etag\"T\n" +
 	"\x12RenewTicketRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12.\n" +
-	"\bprogress\x18\x02 \x01(\v2\x12.slotd.v1.ProgressR\bprogress\"\x89\x01\n" +
+	"\bprogress\x18\x02 \x01(\v2\x12.slotd.v1.ProgressR\bprogress\"\x85\x01\n" +
 	"\x14ReleaseTicketRequest\x12\x0e\n" +
-	"\x02id\x18\x01 \x01(\tR\x02id\x12/\n" +
-	"\aoutcome\x18\x02 \x01(\x0e2\x15.slotd.v1.TicketStateR\aoutcome\x12\x18\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12+\n" +
+	"\aoutcome\x18\x02 \x01(\x0e2\x11.slotd.v1.OutcomeR\aoutcome\x12\x18\n" +
 	"\amessage\x18\x03 \x01(\tR\amessage\x12\x16\n" +
 	"\x06holder\x18\x04 \x01(\bR\x06holder\"\xbf\x01\n" +
 	"\x12ListTicketsRequest\x12+\n" +
@@ -1680,7 +1731,12 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\x13TICKET_STATE_FAILED\x10\x04\x12\x1a\n" +
 	"\x16TICKET_STATE_CANCELLED\x10\x05\x12\x19\n" +
 	"\x15TICKET_STATE_REJECTED\x10\x06\x12\x15\n" +
-	"\x11TICKET_STATE_LOST\x10\a2\xff\x02\n" +
+	"\x11TICKET_STATE_LOST\x10\a*d\n" +
+	"\aOutcome\x12\x17\n" +
+	"\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x15\n" +
+	"\x11OUTCOME_COMPLETED\x10\x01\x12\x12\n" +
+	"\x0eOUTCOME_FAILED\x10\x02\x12\x15\n" +
+	"\x11OUTCOME_CANCELLED\x10\x032\xff\x02\n" +
 	"\x06Leader\x121\n" +
 	"\x05Admit\x12\x16.slotd.v1.AdmitRequest\x1a\x10.slotd.v1.Ticket\x129\n" +
 	"\tGetTicket\x12\x1a.slotd.v1.GetTicketRequest\x1a\x10.slotd.v1.Ticket\x12=\n" +
@@ -1701,66 +1757,67 @@ func file_pkg_api_v1_leader_proto_rawDescGZIP() []byte {
 	return file_pkg_api_v1_leader_proto_rawDescData
 }
 
-var file_pkg_api_v1_leader_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
+var file_pkg_api_v1_leader_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
 var file_pkg_api_v1_leader_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
 var file_pkg_api_v1_leader_proto_goTypes = []any{
 	(TicketState)(0),              // 0: slotd.v1.TicketState
-	(*AdmitRequest)(nil),          // 1: slotd.v1.AdmitRequest
-	(*Ticket)(nil),                // 2: slotd.v1.Ticket
-	(*TicketNode)(nil),            // 3: slotd.v1.TicketNode
-	(*Progress)(nil),              // 4: slotd.v1.Progress
-	(*Error)(nil),                 // 5: slotd.v1.Error
-	(*ErrorResponse)(nil),         // 6: slotd.v1.ErrorResponse
-	(*GetTicketRequest)(nil),      // 7: slotd.v1.GetTicketRequest
-	(*RenewTicketRequest)(nil),    // 8: slotd.v1.RenewTicketRequest
-	(*ReleaseTicketRequest)(nil),  // 9: slotd.v1.ReleaseTicketRequest
-	(*ListTicketsRequest)(nil),    // 10: slotd.v1.ListTicketsRequest
-	(*ListTicketsResponse)(nil),   // 11: slotd.v1.ListTicketsResponse
-	(*GetStatusRequest)(nil),      // 12: slotd.v1.GetStatusRequest
-	(*Status)(nil),                // 13: slotd.v1.Status
-	(*NodeStatus)(nil),            // 14: slotd.v1.NodeStatus
-	(*WorkloadStatus)(nil),        // 15: slotd.v1.WorkloadStatus
-	(*LeaderStatus)(nil),          // 16: slotd.v1.LeaderStatus
-	(*Classification)(nil),        // 17: slotd.v1.Classification
-	nil,                           // 18: slotd.v1.Ticket.SettingsEntry
-	(*durationpb.Duration)(nil),   // 19: google.protobuf.Duration
-	(*timestamppb.Timestamp)(nil), // 20: google.protobuf.Timestamp
+	(Outcome)(0),                  // 1: slotd.v1.Outcome
+	(*AdmitRequest)(nil),          // 2: slotd.v1.AdmitRequest
+	(*Ticket)(nil),                // 3: slotd.v1.Ticket
+	(*TicketNode)(nil),            // 4: slotd.v1.TicketNode
+	(*Progress)(nil),              // 5: slotd.v1.Progress
+	(*Error)(nil),                 // 6: slotd.v1.Error
+	(*ErrorResponse)(nil),         // 7: slotd.v1.ErrorResponse
+	(*GetTicketRequest)(nil),      // 8: slotd.v1.GetTicketRequest
+	(*RenewTicketRequest)(nil),    // 9: slotd.v1.RenewTicketRequest
+	(*ReleaseTicketRequest)(nil),  // 10: slotd.v1.ReleaseTicketRequest
+	(*ListTicketsRequest)(nil),    // 11: slotd.v1.ListTicketsRequest
+	(*ListTicketsResponse)(nil),   // 12: slotd.v1.ListTicketsResponse
+	(*GetStatusRequest)(nil),      // 13: slotd.v1.GetStatusRequest
+	(*Status)(nil),                // 14: slotd.v1.Status
+	(*NodeStatus)(nil),            // 15: slotd.v1.NodeStatus
+	(*WorkloadStatus)(nil),        // 16: slotd.v1.WorkloadStatus
+	(*LeaderStatus)(nil),          // 17: slotd.v1.LeaderStatus
+	(*Classification)(nil),        // 18: slotd.v1.Classification
+	nil,                           // 19: slotd.v1.Ticket.SettingsEntry
+	(*durationpb.Duration)(nil),   // 20: google.protobuf.Duration
+	(*timestamppb.Timestamp)(nil), // 21: google.protobuf.Timestamp
 }
 var file_pkg_api_v1_leader_proto_depIdxs = []int32{
-	19, // 0: slotd.v1.AdmitRequest.timeout:type_name -> google.protobuf.Duration
-	19, // 1: slotd.v1.AdmitRequest.lease:type_name -> google.protobuf.Duration
+	20, // 0: slotd.v1.AdmitRequest.timeout:type_name -> google.protobuf.Duration
+	20, // 1: slotd.v1.AdmitRequest.lease:type_name -> google.protobuf.Duration
 	0,  // 2: slotd.v1.Ticket.state:type_name -> slotd.v1.TicketState
-	3,  // 3: slotd.v1.Ticket.nodes:type_name -> slotd.v1.TicketNode
-	18, // 4: slotd.v1.Ticket.settings:type_name -> slotd.v1.Ticket.SettingsEntry
-	19, // 5: slotd.v1.Ticket.estimated_wait:type_name -> google.protobuf.Duration
-	20, // 6: slotd.v1.Ticket.created_at:type_name -> google.protobuf.Timestamp
-	20, // 7: slotd.v1.Ticket.started_at:type_name -> google.protobuf.Timestamp
-	20, // 8: slotd.v1.Ticket.ended_at:type_name -> google.protobuf.Timestamp
-	19, // 9: slotd.v1.Ticket.lease:type_name -> google.protobuf.Duration
-	4,  // 10: slotd.v1.Ticket.progress:type_name -> slotd.v1.Progress
-	5,  // 11: slotd.v1.Ticket.error:type_name -> slotd.v1.Error
-	5,  // 12: slotd.v1.ErrorResponse.error:type_name -> slotd.v1.Error
-	19, // 13: slotd.v1.GetTicketRequest.wait:type_name -> google.protobuf.Duration
-	4,  // 14: slotd.v1.RenewTicketRequest.progress:type_name -> slotd.v1.Progress
-	0,  // 15: slotd.v1.ReleaseTicketRequest.outcome:type_name -> slotd.v1.TicketState
+	4,  // 3: slotd.v1.Ticket.nodes:type_name -> slotd.v1.TicketNode
+	19, // 4: slotd.v1.Ticket.settings:type_name -> slotd.v1.Ticket.SettingsEntry
+	20, // 5: slotd.v1.Ticket.estimated_wait:type_name -> google.protobuf.Duration
+	21, // 6: slotd.v1.Ticket.created_at:type_name -> google.protobuf.Timestamp
+	21, // 7: slotd.v1.Ticket.started_at:type_name -> google.protobuf.Timestamp
+	21, // 8: slotd.v1.Ticket.ended_at:type_name -> google.protobuf.Timestamp
+	20, // 9: slotd.v1.Ticket.lease:type_name -> google.protobuf.Duration
+	5,  // 10: slotd.v1.Ticket.progress:type_name -> slotd.v1.Progress
+	6,  // 11: slotd.v1.Ticket.error:type_name -> slotd.v1.Error
+	6,  // 12: slotd.v1.ErrorResponse.error:type_name -> slotd.v1.Error
+	20, // 13: slotd.v1.GetTicketRequest.wait:type_name -> google.protobuf.Duration
+	5,  // 14: slotd.v1.RenewTicketRequest.progress:type_name -> slotd.v1.Progress
+	1,  // 15: slotd.v1.ReleaseTicketRequest.outcome:type_name -> slotd.v1.Outcome
 	0,  // 16: slotd.v1.ListTicketsRequest.state:type_name -> slotd.v1.TicketState
-	2,  // 17: slotd.v1.ListTicketsResponse.tickets:type_name -> slotd.v1.Ticket
-	14, // 18: slotd.v1.Status.nodes:type_name -> slotd.v1.NodeStatus
-	15, // 19: slotd.v1.Status.workloads:type_name -> slotd.v1.WorkloadStatus
-	16, // 20: slotd.v1.Status.leaders:type_name -> slotd.v1.LeaderStatus
-	17, // 21: slotd.v1.Status.classification:type_name -> slotd.v1.Classification
-	1,  // 22: slotd.v1.Leader.Admit:input_type -> slotd.v1.AdmitRequest
-	7,  // 23: slotd.v1.Leader.GetTicket:input_type -> slotd.v1.GetTicketRequest
-	8,  // 24: slotd.v1.Leader.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
-	9,  // 25: slotd.v1.Leader.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
-	10, // 26: slotd.v1.Leader.ListTickets:input_type -> slotd.v1.ListTicketsRequest
-	12, // 27: slotd.v1.Leader.GetStatus:input_type -> slotd.v1.GetStatusRequest
-	2,  // 28: slotd.v1.Leader.Admit:output_type -> slotd.v1.Ticket
-	2,  // 29: slotd.v1.Leader.GetTicket:output_type -> slotd.v1.Ticket
-	2,  // 30: slotd.v1.Leader.RenewTicket:output_type -> slotd.v1.Ticket
-	2,  // 31: slotd.v1.Leader.ReleaseTicket:output_type -> slotd.v1.Ticket
-	11, // 32: slotd.v1.Leader.ListTickets:output_type -> slotd.v1.ListTicketsResponse
-	13, // 33: slotd.v1.Leader.GetStatus:output_type -> slotd.v1.Status
+	3,  // 17: slotd.v1.ListTicketsResponse.tickets:type_name -> slotd.v1.Ticket
+	15, // 18: slotd.v1.Status.nodes:type_name -> slotd.v1.NodeStatus
+	16, // 19: slotd.v1.Status.workloads:type_name -> slotd.v1.WorkloadStatus
+	17, // 20: slotd.v1.Status.leaders:type_name -> slotd.v1.LeaderStatus
+	18, // 21: slotd.v1.Status.classification:type_name -> slotd.v1.Classification
+	2,  // 22: slotd.v1.Leader.Admit:input_type -> slotd.v1.AdmitRequest
+	8,  // 23: slotd.v1.Leader.GetTicket:input_type -> slotd.v1.GetTicketRequest
+	9,  // 24: slotd.v1.Leader.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
+	10, // 25: slotd.v1.Leader.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
+	11, // 26: slotd.v1.Leader.ListTickets:input_type -> slotd.v1.ListTicketsRequest
+	13, // 27: slotd.v1.Leader.GetStatus:input_type -> slotd.v1.GetStatusRequest
+	3,  // 28: slotd.v1.Leader.Admit:output_type -> slotd.v1.Ticket
+	3,  // 29: slotd.v1.Leader.GetTicket:output_type -> slotd.v1.Ticket
+	3,  // 30: slotd.v1.Leader.RenewTicket:output_type -> slotd.v1.Ticket
+	3,  // 31: slotd.v1.Leader.ReleaseTicket:output_type -> slotd.v1.Ticket
+	12, // 32: slotd.v1.Leader.ListTickets:output_type -> slotd.v1.ListTicketsResponse
+	14, // 33: slotd.v1.Leader.GetStatus:output_type -> slotd.v1.Status
 	28, // [28:34] is the sub-list for method output_type
 	22, // [22:28] is the sub-list for method input_type
 	22, // [22:22] is the sub-list for extension type_name
@@ -1781,7 +1838,7 @@ func file_pkg_api_v1_leader_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pkg_api_v1_leader_proto_rawDesc), len(file_pkg_api_v1_leader_proto_rawDesc)),
-			NumEnums:      1,
+			NumEnums:      2,
 			NumMessages:   18,
 			NumExtensions: 0,
 			NumServices:   1,
