@@ -177,7 +177,7 @@ func TestTakeoverKeepsCountsAndOrder(t *testing.T) {
 	s.want("")
 	a = s.connect("A", s.askFor("a2", 3))
 	s.commit()
-	s.want("queued b0, queued b2, grant a2/3")
+	s.want("grant a2/3, queued b0, queued b2")
 	s.wantStored("a2")
 	s.tell(a, release("a2"))
 	s.commit()
