@@ -47,9 +47,7 @@ func (l *Leader) admit(t *Ticket) bool {
 	ctx, cancel := context.WithTimeout(t.ctx, t.timeout)
 	defer cancel()
 	for backoff := firstBackoff; ; backoff = min(2*backoff, maxBackoff) {
-		// The arbiter picks the nodes when the query's turn comes, from those
-		// that are online then.
-		grant, err := l.uplink.Ask(ctx, &t.seat)
+		grant, err := l.grant(ctx, t)
 		if err != nil {
 			l.giveUp(t, err)
 			return false
@@ -77,11 +75,12 @@ func (l *Leader) admit(t *Ticket) bool {
 }
 
 func (l *Leader) holdRequest(t *Ticket, grant uplink.Grant) agents.Request {
-	rules := &l.view.Now().Policy.Policy
-	workload, _ := rules.Workload(t.seat.Workload)
+	cluster := l.view.Now()
+	rules, workload := cluster.Rules.Policy, cluster.Router.Settings(t.Workload())
+	t.locked(func() { t.settings = workload.EngineSettings })
 	return agents.Request{
 		Ticket: t.seat.ID, Workload: t.seat.Workload, Nodes: grant.GetNodes(), SlotsPerNode: grant.GetSlotsPerNode(),
-		TTLMillis: int64(rules.ReservedTTLMillis), Lease: t.seat.Lease, Changed: &t.changed, Lost: t.holdLost,
+		TTLMillis: int64(rules.ReservedTTLMillis), Lease: t.seat.Lease, Changed: &t.changed, Lost: t.holdLost, Overdraft: t.bypass,
 		Share: &apiv1.Share{
 			Fraction: workload.ResourceShare, LimitCpu: rules.LimitCPU, Fixed: rules.FixedAllowance,
 			Background: workload.RoleGroup == policy.RoleBackground,

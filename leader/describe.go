@@ -22,12 +22,15 @@ func (t *Ticket) key() listing.Key {
 // the reason that this leader knows; the arbiter's is added on the way out.
 func (t *Ticket) describe() *apiv1.Ticket {
 	d := &apiv1.Ticket{
-		Id: t.ID(), Workload: t.seat.Workload, Org: t.seat.Org, User: t.seat.User, Actor: t.request.GetActor(), Label: t.seat.Label,
+		Id: t.ID(), Workload: t.seat.Workload, Org: t.seat.Org, User: t.seat.User, Actor: t.seat.Actor, Label: t.seat.Label,
 		Leader: t.leader.proc.Self.Name, CreatedAt: timestamp(t.created), Lease: durationpb.New(t.seat.Lease),
 	}
 	t.locked(func() {
 		d.State, d.Nodes, d.Progress, d.Error = t.state, t.placement(), t.progress, t.ending.cause
-		d.StartedAt, d.EndedAt = timestamp(t.started), timestamp(t.ended)
+		d.StartedAt, d.EndedAt, d.Settings, d.ResultCount = timestamp(t.started), timestamp(t.ended), t.settings, t.ending.resultCount
+		if t.ending.resultURL != "" {
+			d.ResultUrl = new(t.ending.resultURL)
+		}
 		if t.ending.message != "" {
 			d.Message = new(t.ending.message)
 		}

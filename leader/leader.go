@@ -44,8 +44,9 @@ type Config struct {
 	// Advertise is the HOST or HOST:PORT at which other leaders reach Listen.
 	Advertise string
 
-	// Policy becomes the whole cluster's, until another leader starts. If nil,
-	// it is the preset policy.OpenObserve, read from the environment.
+	// Policy becomes the whole cluster's, until another leader starts or one is
+	// set through the API. If nil, it is the preset policy.OpenObserve, read from
+	// the environment.
 	Policy *policy.Policy
 	// Logger is slog.Default() if nil.
 	Logger *slog.Logger
@@ -120,30 +121,26 @@ func StartLocal(ctx context.Context, cfg Config, node querier.Config) (*Leader, 
 }
 
 // startupPolicy returns a copy that the caller cannot change.
-func startupPolicy(given *policy.Policy) (_ policy.Policy, warnings []string, err error) {
+func startupPolicy(given *policy.Policy) (_ *policy.Policy, warnings []string, err error) {
 	if given == nil {
 		if given, warnings, err = policy.Preset(policy.OpenObserve, os.Environ()); err != nil {
-			return policy.Policy{}, nil, err
+			return nil, nil, err
 		}
 	}
 	if err := given.Validate(); err != nil {
-		return policy.Policy{}, nil, fmt.Errorf("the policy is not valid: %w", err)
+		return nil, nil, fmt.Errorf("the policy is not valid: %w", err)
 	}
 	return given.Clone(), warnings, nil
 }
 
 // join registers the leader, publishes its policy and reads the cluster.
-func (l *Leader) join(ctx context.Context, rules policy.Policy) (err error) {
+func (l *Leader) join(ctx context.Context, rules *policy.Policy) (err error) {
 	self := l.proc.Self
-	if l.registration, err = l.proc.Store.RegisterLeader(ctx, store.Leader{Process: self, PolicyDigest: view.Digest(&rules)}); err != nil {
+	if l.registration, err = l.proc.Store.RegisterLeader(ctx, store.Leader{Process: self, PolicyDigest: view.Digest(rules)}); err != nil {
 		return err
 	}
 	l.stops = append(l.stops, l.registration.Close)
-	published := store.Policy{PublishedBy: self.Name, PublishedAt: self.StartedAt, Policy: rules}
-	if err := l.proc.Store.PublishPolicy(ctx, published); err != nil {
-		return err
-	}
-	if l.view, err = view.Start(ctx, l.proc, published); err != nil {
+	if l.view, err = view.Start(ctx, l.proc, rules); err != nil {
 		return err
 	}
 	l.stops = append(l.stops, l.view.Close)

@@ -18,7 +18,7 @@ import (
 // begin makes the ticket a running one, whose start was sent at the given time.
 func (t *Ticket) begin(hold *agents.Hold, grant uplink.Grant, sent time.Time) (err error) {
 	now := time.Now()
-	if hold.SlotsPerNode == 0 {
+	if !hold.Binding() {
 		sent = now // No agent's lease has to outlast this one.
 	}
 	t.locked(func() {

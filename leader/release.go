@@ -18,8 +18,10 @@ const confirmWaitAtClose = time.Second
 type ending struct {
 	state apiv1.TicketState
 	// cause is nil if the holder ended it.
-	cause   *apiv1.Error
-	message string
+	cause       *apiv1.Error
+	message     string
+	resultCount *int64
+	resultURL   string
 }
 
 func callerLeft() ending {

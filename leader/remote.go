@@ -155,14 +155,14 @@ func (r remote) RenewTicket(ctx context.Context, req *apiv1.RenewTicketRequest) 
 }
 
 func (r remote) ReleaseTicket(ctx context.Context, req *apiv1.ReleaseTicketRequest) (*apiv1.Ticket, error) {
-	e := ending{state: completed, message: req.GetMessage()}
+	e := ending{state: completed, message: req.GetMessage(), resultCount: req.ResultCount, resultURL: req.GetResultUrl()}
 	switch req.GetOutcome() {
 	case apiv1.Outcome_OUTCOME_FAILED:
 		e.state = failed
 	case apiv1.Outcome_OUTCOME_CANCELLED:
 		e.state = cancelled
 	}
-	if err := checkText("message", e.message, apierr.MaxMessageBytes); err != nil {
+	if err := checkEnding(e); err != nil {
 		return nil, err
 	}
 	t, err := r.find(req.GetId())
@@ -193,7 +193,7 @@ func (r remote) ListTickets(_ context.Context, req *apiv1.ListTicketsRequest) (*
 	if err != nil {
 		return nil, err
 	}
-	wanted := slices.DeleteFunc(r.tickets.list(slices.ContainsFunc(req.GetState(), apiv1.TicketState.Ended)), func(t *Ticket) bool {
+	wanted := slices.DeleteFunc(r.tickets.list(filter.WantsEnded()), func(t *Ticket) bool {
 		return !filter.Wants(t.key(), t.currentState(), t.seat.Workload, t.seat.Org, t.seat.User)
 	})
 	page, more := listing.Page(filter, wanted, (*Ticket).key)
@@ -206,4 +206,15 @@ func (r remote) ListTickets(_ context.Context, req *apiv1.ListTicketsRequest) (*
 
 func (r remote) GetStatus(ctx context.Context, _ *apiv1.GetStatusRequest) (*apiv1.Status, error) {
 	return r.arbiter.Status(ctx)
+}
+
+func (r remote) GetScheduler(ctx context.Context, _ *apiv1.ListEntitiesRequest) (*apiv1.SystemTables, error) {
+	return r.arbiter.Scheduler(ctx)
+}
+
+func (r remote) AwaitPolicy(ctx context.Context, req *wire.AwaitPolicyRequest) (*wire.Synced, error) {
+	if !r.view.Changed.Await(ctx, func() bool { return r.view.Now().Rules.Revision >= req.GetRevision() }) {
+		return nil, apierr.From(ctx.Err())
+	}
+	return &wire.Synced{}, nil
 }

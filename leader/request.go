@@ -3,12 +3,15 @@ package leader
 import (
 	"cmp"
 	"context"
+	"net/url"
+	"slices"
 	"strings"
 	"time"
 	"unicode/utf8"
 
 	"github.com/slotd/slotd/hashring"
 	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/scheduler"
 	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/leader/internal/uplink"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
@@ -16,7 +19,6 @@ import (
 
 // The limits of a request.
 const (
-	maxTimeout         = 24 * time.Hour
 	minLease, maxLease = 100 * time.Millisecond, time.Hour
 
 	maxNameBytes, maxLabelBytes = 256, 1024
@@ -26,24 +28,32 @@ const (
 // newTicket checks and classifies a request. An embedded ticket is one whose
 // holder is in this process.
 func (l *Leader) newTicket(ctx context.Context, req *apiv1.AdmitRequest, embedded bool) (*Ticket, error) {
-	timeout := cmp.Or(req.GetTimeout().AsDuration(), apiv1.DefaultTimeout)
+	timeout := req.GetTimeout().AsDuration()
 	lease := cmp.Or(req.GetLease().AsDuration(), apiv1.DefaultLease)
-	if err := cmp.Or(setting.InRange("timeout", timeout, 0, maxTimeout), setting.InRange("lease", lease, minLease, maxLease)); err != nil {
+	if err := cmp.Or(setting.InRange("timeout", timeout, 0, apiv1.MaxTimeout), setting.InRange("lease", lease, minLease, maxLease)); err != nil {
 		return nil, l.countRefusal(apierr.Invalid("%v", err))
 	}
 	if err := checkRequest(req); err != nil {
 		return nil, l.countRefusal(err)
 	}
-	workload, err := l.view.Now().Classifier.Classify(req.GetWorkload(), strings.ToLower(req.GetKind()), req.GetScanBytes())
-	if err != nil {
-		return nil, l.countRefusal(apierr.New(apiv1.CodeUnknownWorkload, "%v", err))
+	workload, refusal := l.view.Now().Router.Classify(scheduler.Request{
+		Workload: req.GetWorkload(), Kind: strings.ToLower(req.GetKind()), Org: req.GetOrg(), User: req.GetUser(), ScanBytes: req.GetScanBytes(),
+	})
+	if refusal != nil {
+		return nil, l.countRefusal(apierr.New(refusal.Code, "%v", refusal))
+	}
+	if most := time.Duration(workload.QueueTimeoutMillis) * time.Millisecond; most > 0 {
+		timeout = min(cmp.Or(timeout, most), most)
+	}
+	if timeout == 0 || workload.Bypass {
+		timeout = apiv1.DefaultTimeout
 	}
 	t := &Ticket{
-		leader: l, request: req, embedded: embedded, timeout: timeout, created: time.Now(),
-		state: queued, settled: make(chan struct{}),
+		leader: l, request: req, embedded: embedded, bypass: workload.Bypass, timeout: timeout, created: time.Now(),
+		state: queued, settings: workload.EngineSettings, settled: make(chan struct{}),
 	}
 	t.seat = uplink.Seat{
-		Workload: workload, Org: req.GetOrg(), User: req.GetUser(), Label: req.GetLabel(), Lease: lease,
+		Workload: workload.Name, Org: req.GetOrg(), User: req.GetUser(), Actor: slices.Clone(req.GetActor()), Label: req.GetLabel(), Lease: lease,
 		Stream: hashring.Key(req.GetOrg(), req.GetStreamType(), req.GetStream()), Holder: seatHolder{t},
 	}
 	t.ctx, t.cancel = context.WithCancelCause(ctx)
@@ -81,6 +91,17 @@ func checkRequest(req *apiv1.AdmitRequest) *apiv1.Error {
 		checkText("org", req.GetOrg(), maxNameBytes), checkText("user", req.GetUser(), maxNameBytes),
 		checkText("stream_type", req.GetStreamType(), maxNameBytes), checkText("stream", req.GetStream(), maxNameBytes),
 		checkText("idempotency_key", req.GetIdempotencyKey(), maxNameBytes), checkText("label", req.GetLabel(), maxLabelBytes))
+}
+
+func checkEnding(e ending) *apiv1.Error {
+	if e.resultCount != nil && *e.resultCount < 0 {
+		return apierr.Invalid("result_count is %d: use 0 or more", *e.resultCount)
+	}
+	// Others will follow the link, so it must not be one that runs a script.
+	if link, err := url.Parse(e.resultURL); e.resultURL != "" && (err != nil || link.Scheme != "http" && link.Scheme != "https") {
+		return apierr.Invalid("result_url is not an http or https link: give one, or leave it out")
+	}
+	return cmp.Or(checkText("message", e.message, apierr.MaxMessageBytes), checkText("result_url", e.resultURL, apierr.MaxMessageBytes))
 }
 
 // checkText also protects the stream to the arbiter: protobuf cannot encode a

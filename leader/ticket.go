@@ -2,6 +2,7 @@ package leader
 
 import (
 	"context"
+	"maps"
 	"sync"
 	"time"
 
@@ -24,14 +25,14 @@ const (
 
 // Ticket is one query's admission. It is safe for concurrent use.
 type Ticket struct {
-	leader   *Leader
-	request  *apiv1.AdmitRequest
-	embedded bool
-	timeout  time.Duration
-	created  time.Time
-	seat     uplink.Seat
-	ctx      context.Context //nolint:containedctx // The context is what a ticket hands out.
-	cancel   context.CancelCauseFunc
+	leader           *Leader
+	request          *apiv1.AdmitRequest
+	embedded, bypass bool
+	timeout          time.Duration
+	created          time.Time
+	seat             uplink.Seat
+	ctx              context.Context //nolint:containedctx // The context is what a ticket hands out.
+	cancel           context.CancelCauseFunc
 	// changed is notified of every change to the fields below, and of allowances.
 	changed wake.Broadcast
 	// settled is closed once the ticket has ended and holds nothing.
@@ -56,6 +57,8 @@ type Ticket struct {
 	// confirmed is true once the holder has said that it has stopped.
 	confirmed bool
 	progress  *apiv1.Progress
+	// settings belongs to the policy, and is never modified.
+	settings map[string]string
 }
 
 // ID identifies the ticket in the whole cluster. Send it to the nodes with the
@@ -64,6 +67,12 @@ func (t *Ticket) ID() string { return t.seat.ID }
 
 // Workload returns the workload that the query runs in.
 func (t *Ticket) Workload() string { return t.seat.Workload }
+
+// Settings returns what the workload sets for the engine, such as max_threads.
+func (t *Ticket) Settings() (settings map[string]string) {
+	t.locked(func() { settings = maps.Clone(t.settings) })
+	return settings
+}
 
 // Context ends with the ticket, before its slots go to another query. Run the
 // query under it. If the ticket was lost or someone cancelled it, context.Cause

@@ -4,11 +4,13 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"os"
 	"sync"
 	"time"
 
+	"github.com/dustin/go-humanize"
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/slotd/slotd/internal/process"
@@ -76,14 +78,16 @@ func Start(ctx context.Context, cfg Config) (*Agent, error) {
 		return nil, err
 	}
 	a := &Agent{proc: proc, capacity: capacity}
-	a.registration, err = proc.Store.RegisterNode(ctx, store.Node{
-		Process: proc.Self, Slots: capacity.Slots, CPUCores: capacity.CPUCores, MemoryBytes: capacity.MemoryBytes, RoleGroup: role,
-	})
-	if err != nil {
+	record := store.Node{Process: proc.Self, Slots: capacity.Slots, CPUCores: capacity.CPUCores, MemoryBytes: capacity.MemoryBytes, RoleGroup: role}
+	if capacity.SlotsSource == lanesSource {
+		record.Lanes = capacity.Lanes
+		logLanes(proc.Log, capacity)
+	}
+	if a.registration, err = proc.Store.RegisterNode(ctx, record); err != nil {
 		proc.Close()
 		return nil, err
 	}
-	a.node = newNode(capacity.Slots, ttl, resources{capacity, cmp.Or(cfg.MemoryPoolFraction, 0.5), role}, proc)
+	a.node = newNode(ttl, resources{capacity, cmp.Or(cfg.MemoryPoolFraction, 0.5), role}, proc)
 	apiv1.RegisterAgentServer(proc.GRPC, &service{node: a.node, instance: proc.Self.Instance})
 	proc.Mux.HandleFunc("GET /v1/reservations", a.node.serveList)
 	proc.Mux.HandleFunc("GET /v1/reservations/{ticket}", a.node.serveOne)
@@ -97,6 +101,14 @@ func Start(ctx context.Context, cfg Config) (*Agent, error) {
 		"cpu_cores", capacity.CPUCores, "cpu_source", capacity.CPUSource,
 		"memory_bytes", capacity.MemoryBytes, "memory_source", capacity.MemorySource)
 	return a, nil
+}
+
+func logLanes(log *slog.Logger, c Capacity) {
+	needed, has := humanize.IBytes(uint64(c.SlotsMemoryBytes)), humanize.IBytes(uint64(c.MemoryBytes))
+	log.Info("the lanes add up to "+needed+" of memory", "lanes", fmt.Sprint(c.Lanes), "slots", c.Slots, "lanes_memory_bytes", c.SlotsMemoryBytes)
+	if c.SlotsMemoryBytes > c.MemoryBytes {
+		log.Warn(fmt.Sprintf("the lanes add up to %s of memory, but the node has %s: give them fewer slots, or lower %s", needed, has, setting.SlotMemMiB.Name))
+	}
 }
 
 func (a *Agent) ready() error {

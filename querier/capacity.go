@@ -11,6 +11,7 @@ import (
 	"github.com/slotd/slotd/internal/exact"
 	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/querier/internal/cgroup"
+	"github.com/slotd/slotd/reservation"
 )
 
 // Sizing says how a node's slots are counted. The zero value measures the
@@ -20,6 +21,9 @@ type Sizing struct {
 	CPUCores    float64
 	MemoryBytes int64
 	Slots       int
+	// Workloops divides the node into lanes, as in "fast_lane:1 manual>*:4", which
+	// also sets its slots. It defaults to WORKER_WORKLOOPS.
+	Workloops string
 
 	// SlotCores, SlotMemoryMiB and Overcommit default to
 	// O2_WORK_GROUP_SLOT_PER_NODE_CPU, …_MEM and O2_WORK_GROUP_NODE_FACTOR,
@@ -34,9 +38,12 @@ type Sizing struct {
 
 // Capacity is what a node offers.
 type Capacity struct {
-	CPUCores    float64 `json:"cpu_cores"`
-	MemoryBytes int64   `json:"memory_bytes"`
-	Slots       int     `json:"slots"`
+	CPUCores    float64            `json:"cpu_cores"`
+	MemoryBytes int64              `json:"memory_bytes"`
+	Slots       int                `json:"slots"`
+	Lanes       []reservation.Lane `json:"lanes"`
+	// SlotsMemoryBytes is the memory that all its slots stand for.
+	SlotsMemoryBytes int64 `json:"slots_memory_bytes"`
 	// CPUSource and MemorySource name the file or setting that decided the
 	// figure. SlotsSource shows the arithmetic.
 	CPUSource    string   `json:"cpu_source"`
@@ -57,8 +64,39 @@ func (s Sizing) Measure() (Capacity, error) {
 	if err := s.measure(&c); err != nil {
 		return Capacity{}, err
 	}
-	if c.Slots > 0 {
-		return c, nil
+	if err := s.countSlots(&c); err != nil {
+		return Capacity{}, err
+	}
+	if c.Lanes == nil {
+		c.Lanes = reservation.Undivided(c.Slots)
+	}
+	c.SlotsMemoryBytes = exact.Int(int64(c.Slots)).Times(exact.Int(int64(s.SlotMemoryMiB) << 20)).Floor()
+	return c, nil
+}
+
+func (s *Sizing) countLanes(c *Capacity) error {
+	if s.Slots > 0 {
+		return fmt.Errorf("--slots and --workloops (or %s) are mutually exclusive, because lanes set the slots: keep one", setting.Workloops)
+	}
+	lanes, warnings, err := reservation.ParseLanes(s.Workloops)
+	if err != nil {
+		return setting.Wrong("--workloops or "+setting.Workloops, s.Workloops, err)
+	}
+	c.Lanes, c.SlotsSource, c.Warnings = lanes, lanesSource, append(c.Warnings, warnings...)
+	for _, lane := range lanes {
+		c.Slots += lane.Slots
+	}
+	return nil
+}
+
+const lanesSource = "the sum of its lanes (--workloops)"
+
+func (s *Sizing) countSlots(c *Capacity) error {
+	if s.Workloops != "" {
+		return s.countLanes(c)
+	}
+	if s.Slots > 0 {
+		return nil
 	}
 	byCPU := exact.Decimal(c.CPUCores).Over(exact.Decimal(s.SlotCores)).Floor()
 	byMemory := c.MemoryBytes / (int64(s.SlotMemoryMiB) << 20)
@@ -66,7 +104,7 @@ func (s Sizing) Measure() (Capacity, error) {
 	c.SlotsSource = fmt.Sprintf("min(%d by CPU at %v a slot, %d by memory at %d MiB a slot) × %v",
 		byCPU, s.SlotCores, byMemory, s.SlotMemoryMiB, s.Overcommit)
 	if slots > setting.MaxSlots {
-		return Capacity{}, fmt.Errorf("%s is %d slots, and a node may have %d: use larger slots", c.SlotsSource, slots, setting.MaxSlots)
+		return fmt.Errorf("%s is %d slots, and a node may have %d: use larger slots", c.SlotsSource, slots, setting.MaxSlots)
 	}
 	if c.Slots = int(slots); c.Slots == 0 {
 		cure := "raise " + setting.NodeFactor.Name
@@ -78,7 +116,7 @@ func (s Sizing) Measure() (Capacity, error) {
 		c.Warnings = append(c.Warnings, fmt.Sprintf(
 			"this node has 0 slots and can run no query while slot admission is on: %s is 0; %s, or set --slots", c.SlotsSource, cure))
 	}
-	return c, nil
+	return nil
 }
 
 // complete fills in the defaults and checks the ranges.
@@ -87,6 +125,9 @@ func (s *Sizing) complete() error {
 	s.SlotCores = cmp.Or(s.SlotCores, setting.SlotCPU.In(env))
 	s.SlotMemoryMiB = cmp.Or(s.SlotMemoryMiB, setting.SlotMemMiB.In(env))
 	s.Overcommit = cmp.Or(s.Overcommit, setting.NodeFactor.In(env))
+	if lanes, _ := env.Lookup(setting.Workloops); s.Workloops == "" {
+		s.Workloops = setting.Clean(lanes)
+	}
 	s.RootFS = cmp.Or(s.RootFS, "/")
 	var rootErr error
 	if info, err := os.Stat(s.RootFS); err != nil || !info.IsDir() {

@@ -37,9 +37,9 @@ type node struct {
 	expiryAt time.Time
 }
 
-func newNode(slots int, ttl time.Duration, r resources, proc *process.Process) *node {
+func newNode(ttl time.Duration, r resources, proc *process.Process) *node {
 	n := &node{
-		resources: r, ttl: ttl, log: proc.Log, ledger: reservation.NewLedger(slots),
+		resources: r, ttl: ttl, log: proc.Log, ledger: reservation.NewLedger(r.Lanes),
 		held: map[reservation.Attempt]*Reservation{}, groups: map[string]*group{}, callers: map[*caller]bool{},
 	}
 	n.expiry = time.AfterFunc(maxHold, func() { n.do(func(time.Time) { n.expiryAt = time.Time{} }) })
@@ -137,7 +137,15 @@ func (n *node) reserve(now time.Time, req *apiv1.ReserveRequest) error {
 	if inRange := share.fraction >= 0 && share.fraction <= 1; !inRange || !wellFormed(attempt) || len(req.GetWorkload()) > text.MaxNameBytes {
 		return reservation.ErrInvalid
 	}
-	if err := n.ledger.Reserve(now, attempt, int(req.GetSlots()), ttl); err != nil || n.held[attempt] != nil {
+	demand := reservation.Demand{Slots: int(req.GetSlots()), Lane: int(req.GetLane()), Overdraft: req.GetOverdraft()}
+	if req.Lane == nil && demand.Slots > 0 {
+		lanes := reservation.LanesFor(n.resources.Lanes, []string{req.GetWorkload()}, 0)
+		if len(lanes) == 0 {
+			return reservation.ErrFull
+		}
+		demand.Lane = lanes[max(slices.IndexFunc(lanes, func(lane int) bool { return n.ledger.Free(lane) >= demand.Slots }), 0)]
+	}
+	if err := n.ledger.Reserve(now, attempt, demand, ttl); err != nil || n.held[attempt] != nil {
 		return err
 	}
 	r := &Reservation{node: n, workload: req.GetWorkload(), slots: int(req.GetSlots()), share: share}

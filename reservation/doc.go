@@ -1,8 +1,9 @@
 // Package reservation is the ledger of one node's slots.
 //
 // A reservation holds slots for one attempt of one query. It is first reserved,
-// under a TTL, then running, under a lease. Reserved plus running slots never
-// pass the node's total.
+// under a TTL, then running, under a lease. The slots are divided into
+// lanes, and reserved plus running slots never pass a lane's total, except by
+// the overdraft of work that bypasses admission.
 //
 // Any call may arrive twice, late or out of order. A repeated call changes
 // nothing more, and an attempt that was released, refused or has expired can

@@ -13,7 +13,7 @@ var (
 	ErrFull    = errors.New("the node has too few free slots")
 	ErrStale   = errors.New("the attempt is over; make a new one with a higher sequence number")
 	ErrNotHeld = errors.New("the node holds no such reservation; it was released or has expired")
-	ErrInvalid = errors.New("a reservation needs a ticket, an issuer, a positive duration and slots that are not negative")
+	ErrInvalid = errors.New("a reservation needs a ticket, an issuer, a lane, a positive duration and slots that are not negative")
 )
 
 // MaxReservations bounds a ledger's reservations, of which those that hold no
@@ -41,10 +41,19 @@ const (
 	Revoked State = "revoked"
 )
 
+// Demand is what an attempt asks of a node.
+type Demand struct {
+	Slots int
+	// Lane is the index of the lane that the slots come from.
+	Lane int
+	// Overdraft takes them even if the lane has too few free.
+	Overdraft bool
+}
+
 // Reservation is the slots that one attempt holds.
 type Reservation struct {
 	Attempt
-	Slots    int
+	Demand
 	State    State
 	Deadline time.Time
 }
@@ -69,22 +78,28 @@ func (e *entry) Place() *heap.Place       { return &e.place }
 // reservation in it.
 type Ledger struct {
 	total, used int
+	free        []int // by lane; below 0 in overdraft
 	byTicket    map[string]*entry
 	deadlines   heap.Heap[*entry]
 	spent       spentAttempts
 	ended       []Ended // since the last call of Settle
 }
 
-// NewLedger returns the empty ledger of a node with total slots.
-func NewLedger(total int) *Ledger {
-	return &Ledger{total: max(total, 0), byTicket: map[string]*entry{}, spent: spentAttempts{}}
+// NewLedger returns the empty ledger of a node with these lanes. See Undivided
+// for a node that names none.
+func NewLedger(lanes []Lane) *Ledger {
+	l := &Ledger{byTicket: map[string]*entry{}, spent: spentAttempts{}}
+	for _, lane := range lanes {
+		l.total, l.free = l.total+lane.Slots, append(l.free, lane.Slots)
+	}
+	return l
 }
 
 // Reserve holds slots for the attempt until ttl has passed. It replaces an
 // earlier attempt of the same ticket and issuer. Repeating it does not extend
 // the TTL.
-func (l *Ledger) Reserve(now time.Time, a Attempt, slots int, ttl time.Duration) error {
-	if a.Ticket == "" || a.Issuer == "" || slots < 0 || ttl <= 0 {
+func (l *Ledger) Reserve(now time.Time, a Attempt, d Demand, ttl time.Duration) error {
+	if a.Ticket == "" || a.Issuer == "" || d.Slots < 0 || d.Slots > MaxSlots || d.Lane < 0 || d.Lane >= len(l.free) || ttl <= 0 {
 		return ErrInvalid
 	}
 	l.expire(now)
@@ -101,13 +116,14 @@ func (l *Ledger) Reserve(now time.Time, a Attempt, slots int, ttl time.Duration)
 		}
 		l.end(held, false)
 	}
-	if slots > l.total-l.used || len(l.byTicket) >= MaxReservations {
+	if d.Slots > max(l.free[d.Lane], 0) && !d.Overdraft || len(l.byTicket) >= MaxReservations {
 		return ErrFull
 	}
-	e := &entry{Reservation: Reservation{Attempt: a, Slots: slots, State: Reserved, Deadline: now.Add(ttl)}}
+	e := &entry{Reservation: Reservation{Attempt: a, Demand: d, State: Reserved, Deadline: now.Add(ttl)}}
 	l.byTicket[a.Ticket] = e
 	l.deadlines.Put(e)
-	l.used += slots
+	l.used += d.Slots
+	l.free[d.Lane] -= d.Slots
 	return nil
 }
 
@@ -205,6 +221,9 @@ func (l *Ledger) Total() int { return l.total }
 // Used returns the slots that reservations hold.
 func (l *Ledger) Used() int { return l.used }
 
+// Free returns a lane's free slots, which in overdraft are fewer than 0.
+func (l *Ledger) Free(lane int) int { return l.free[lane] }
+
 func (l *Ledger) expire(now time.Time) {
 	for l.deadlines.Len() > 0 && !l.deadlines.Top().Deadline.After(now) {
 		l.end(l.deadlines.Top(), true)
@@ -215,5 +234,6 @@ func (l *Ledger) end(e *entry, expired bool) {
 	delete(l.byTicket, e.Ticket)
 	l.deadlines.Remove(e)
 	l.used -= e.Slots
+	l.free[e.Lane] += e.Slots
 	l.ended = append(l.ended, Ended{Reservation: e.Reservation, Expired: expired})
 }

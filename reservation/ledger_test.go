@@ -35,12 +35,12 @@ func wantUsed(t *testing.T, l *Ledger, now time.Time, slots int) {
 }
 
 func TestUnstartedReservationEndsWithItsTTL(t *testing.T) {
-	l, a := NewLedger(4), attempt("a", 1)
-	want(t, l.Reserve(at(0), a, 3, ttl), nil)
-	want(t, l.Reserve(at(1), a, 3, ttl), nil)
+	l, a := NewLedger(Undivided(4)), attempt("a", 1)
+	want(t, l.Reserve(at(0), a, Demand{Slots: 3}, ttl), nil)
+	want(t, l.Reserve(at(1), a, Demand{Slots: 3}, ttl), nil)
 	want(t, l.Renew(at(1), "a", lease), ErrNotHeld)
-	want(t, l.Reserve(at(1.9), attempt("b", 2), 2, ttl), ErrFull)
-	want(t, l.Reserve(at(2), attempt("b", 3), 2, ttl), nil)
+	want(t, l.Reserve(at(1.9), attempt("b", 2), Demand{Slots: 2}, ttl), ErrFull)
+	want(t, l.Reserve(at(2), attempt("b", 3), Demand{Slots: 2}, ttl), nil)
 	if ended := l.Settle(at(2)); len(ended) != 1 || ended[0].Attempt != a || !ended[0].Expired {
 		t.Fatalf("ended: %+v", ended)
 	}
@@ -48,8 +48,8 @@ func TestUnstartedReservationEndsWithItsTTL(t *testing.T) {
 }
 
 func TestRunningReservationEndsWithItsLease(t *testing.T) {
-	l, a := NewLedger(4), attempt("a", 1)
-	want(t, l.Reserve(at(0), a, 3, ttl), nil)
+	l, a := NewLedger(Undivided(4)), attempt("a", 1)
+	want(t, l.Reserve(at(0), a, Demand{Slots: 3}, ttl), nil)
 	want(t, l.Start(at(1), a, lease), nil)
 	want(t, l.Renew(at(9), "a", lease), nil)
 	want(t, l.Renew(at(10), "a", time.Second), nil)
@@ -62,13 +62,13 @@ func TestRunningReservationEndsWithItsLease(t *testing.T) {
 }
 
 func TestLateCallsReviveNothing(t *testing.T) {
-	l := NewLedger(4)
+	l := NewLedger(Undivided(4))
 	l.Release(at(0), attempt("overtaken", 1))
-	want(t, l.Reserve(at(0), attempt("overtaken", 1), 1, ttl), ErrStale)
+	want(t, l.Reserve(at(0), attempt("overtaken", 1), Demand{Slots: 1}, ttl), ErrStale)
 
-	want(t, l.Reserve(at(0), attempt("a", 3), 1, ttl), nil)
-	want(t, l.Reserve(at(0), attempt("a", 2), 1, ttl), ErrStale)
-	want(t, l.Reserve(at(0), attempt("a", 4), 4, ttl), nil)
+	want(t, l.Reserve(at(0), attempt("a", 3), Demand{Slots: 1}, ttl), nil)
+	want(t, l.Reserve(at(0), attempt("a", 2), Demand{Slots: 1}, ttl), ErrStale)
+	want(t, l.Reserve(at(0), attempt("a", 4), Demand{Slots: 4}, ttl), nil)
 	l.Release(at(0), attempt("a", 3))
 	wantUsed(t, l, at(0), 4)
 
@@ -79,34 +79,34 @@ func TestLateCallsReviveNothing(t *testing.T) {
 	// Far beyond the window, and at the end of the number range.
 	for _, seq := range []uint64{4 + windowSeqs, math.MaxUint64} {
 		l.Release(at(0), attempt("z", seq))
-		want(t, l.Reserve(at(1e6), attempt("a", 4), 1, ttl), ErrStale)
+		want(t, l.Reserve(at(1e6), attempt("a", 4), Demand{Slots: 1}, ttl), ErrStale)
 	}
 	wantUsed(t, l, at(1e6), 0)
 }
 
 func TestWindowReusesItsBits(t *testing.T) {
-	l := NewLedger(1)
+	l := NewLedger(Undivided(1))
 	for seq := uint64(1); seq < 3*windowSeqs; seq += 2 {
 		for _, a := range []Attempt{attempt("a", seq+1), attempt("b", seq)} {
-			want(t, l.Reserve(at(0), a, 1, ttl), nil)
+			want(t, l.Reserve(at(0), a, Demand{Slots: 1}, ttl), nil)
 			l.Release(at(0), a)
 		}
 	}
 }
 
 func TestRevokedSlotsWaitOutTheLease(t *testing.T) {
-	l, a := NewLedger(1), attempt("a", 1)
-	want(t, l.Reserve(at(0), a, 1, ttl), nil)
+	l, a := NewLedger(Undivided(1)), attempt("a", 1)
+	want(t, l.Reserve(at(0), a, Demand{Slots: 1}, ttl), nil)
 	want(t, l.Start(at(0), a, lease), nil)
 	l.Revoke("a")
 	want(t, l.Renew(at(1), "a", lease), ErrNotHeld)
-	want(t, l.Reserve(at(1), attempt("a", 2), 1, ttl), ErrStale)
+	want(t, l.Reserve(at(1), attempt("a", 2), Demand{Slots: 1}, ttl), ErrStale)
 	wantUsed(t, l, at(9), 1)
 	wantUsed(t, l, at(10), 0)
 }
 
 func TestIssuersAreBounded(t *testing.T) {
-	l := NewLedger(1)
+	l := NewLedger(Undivided(1))
 	for i := range 2 * maxIssuers {
 		l.Release(at(float64(i)), Attempt{"a", strconv.Itoa(i), 1})
 	}
@@ -116,26 +116,26 @@ func TestIssuersAreBounded(t *testing.T) {
 }
 
 func TestBadInput(t *testing.T) {
-	l := NewLedger(4)
-	want(t, l.Reserve(at(0), attempt("a", 1), -1, ttl), ErrInvalid)
-	want(t, l.Reserve(at(0), attempt("", 1), 1, ttl), ErrInvalid)
-	want(t, l.Reserve(at(0), attempt("a", 1), 1, ttl), nil)
+	l := NewLedger(Undivided(4))
+	want(t, l.Reserve(at(0), attempt("a", 1), Demand{Slots: -1}, ttl), ErrInvalid)
+	want(t, l.Reserve(at(0), attempt("", 1), Demand{Slots: 1}, ttl), ErrInvalid)
+	want(t, l.Reserve(at(0), attempt("a", 1), Demand{Slots: 1}, ttl), nil)
 	want(t, l.Start(at(0), attempt("a", 1), 0), ErrInvalid)
-	want(t, l.Reserve(at(0), attempt("b", 2), math.MaxInt, ttl), ErrFull)
+	want(t, l.Reserve(at(0), attempt("b", 2), Demand{Slots: math.MaxInt}, ttl), ErrInvalid)
 }
 
 // Calls for a few attempts arrive in any order, any number of times.
 func TestRandomCallsNeverOvercommitOrRevive(t *testing.T) {
 	for seed := range uint64(300) {
 		random := rand.New(rand.NewPCG(seed, 0))
-		l, now, over := NewLedger(6), 0.0, map[Attempt]bool{}
+		l, now, over := NewLedger(Undivided(6)), 0.0, map[Attempt]bool{}
 		for range 300 {
 			now += random.Float64() / 4
 			seq := random.Uint64N(60)
 			a := attempt(strconv.Itoa(int(seq%12)), seq)
 			switch random.IntN(6) {
 			case 0, 1, 2:
-				_ = l.Reserve(at(now), a, int(seq%4), ttl)
+				_ = l.Reserve(at(now), a, Demand{Slots: int(seq % 4)}, ttl)
 			case 3:
 				_ = l.Start(at(now), a, lease)
 			case 4:

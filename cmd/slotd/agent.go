@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"os"
 
 	"github.com/spf13/cobra"
 
@@ -23,8 +22,8 @@ func agentCommand() *cobra.Command {
 	bind(cmd.Flags(), &cfg.MemoryPoolFraction, "memory-pool-fraction", "FRACTION", "0.5", setting.Share,
 		"the part of the node's memory that queries share")
 	cmd.RunE = action(func(ctx context.Context, _ []string) error {
-		if err := setting.CheckWorkGroup(os.Environ()); err != nil {
-			return usage(err)
+		if err := checkSizing(cfg.Sizing); err != nil {
+			return err
 		}
 		cfg.Etcd, cfg.Cluster, cfg.Name = m.etcd, m.cluster, m.name
 		cfg.Listen, cfg.HTTP, cfg.Gossip, cfg.Advertise = m.listen, m.http, m.gossip, m.advertise

@@ -1,28 +1,40 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
 	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/querier"
+	"github.com/slotd/slotd/reservation"
 )
 
 func bindSizing(flags *pflag.FlagSet, s *querier.Sizing) {
 	bind(flags, &s.CPUCores, "cpu", "CORES", "", setting.Cores, "the node's cores, such as 16, 0.5 or 500m (default from the cgroup)")
 	bind(flags, &s.MemoryBytes, "memory", "SIZE", "", parseMemory, "the node's memory, such as 64GiB (default from the cgroup)")
 	bind(flags, &s.Slots, "slots", "N", "", setting.Int(1, setting.MaxSlots), "the node's slots (default from its CPU and memory)")
+	bindWorkloops(flags, s)
 	bind(flags, &s.RootFS, "rootfs", "DIR", "", parseDirectory, "read proc and sys below this directory")
 }
 
-// lane is a part of a node's slots, and the workloads that it serves.
-type lane struct {
-	Workloads []string `json:"workloads"`
-	Slots     int      `json:"slots"`
+func bindWorkloops(flags *pflag.FlagSet, s *querier.Sizing) {
+	bind(flags, &s.Workloops, "workloops", "SPEC", "", func(typed string) (string, error) {
+		_, _, err := reservation.ParseLanes(setting.Clean(typed))
+		return setting.Clean(typed), err
+	}, `lanes, such as "fast_lane:1 manual>*:4", instead of --slots (default `+setting.Workloops+")")
+}
+
+// checkSizing tells a wrong setting from a cgroup that cannot be read.
+func checkSizing(s querier.Sizing) error {
+	s.CPUCores, s.MemoryBytes = 1e-9, 1
+	_, err := s.Measure()
+	return usage(cmp.Or(setting.CheckPresets(os.Environ()), err))
 }
 
 func capacityCommand() *cobra.Command {
@@ -32,8 +44,8 @@ func capacityCommand() *cobra.Command {
 	asJSON := defineJSON(cmd.Flags())
 	cmd.RunE = action(func(context.Context, []string) error {
 		setting.WarnOfMisspelt(slog.Default())
-		if err := setting.CheckWorkGroup(os.Environ()); err != nil {
-			return usage(err)
+		if err := checkSizing(sizing); err != nil {
+			return err
 		}
 		c, err := sizing.Measure()
 		if err != nil {
@@ -41,15 +53,18 @@ func capacityCommand() *cobra.Command {
 		}
 		warn(c.Warnings)
 		if *asJSON {
-			return printJSON(struct {
-				querier.Capacity
-				Lanes []lane `json:"lanes"`
-			}{c, []lane{{[]string{"*"}, c.Slots}}})
+			return printJSON(c)
 		}
 		var t table
 		t.row("cpu", number(c.CPUCores)+" cores", c.CPUSource)
 		t.row("memory", size(c.MemoryBytes), c.MemorySource)
 		t.row("slots", number(c.Slots), c.SlotsSource)
+		for _, lane := range c.Lanes {
+			t.row("lane", number(lane.Slots), strings.Join(lane.Workloads, ">"))
+		}
+		if c.SlotsMemoryBytes > c.MemoryBytes {
+			t.row("memory of slots", size(c.SlotsMemoryBytes), "more than the node has")
+		}
 		return t.print()
 	})
 	return cmd

@@ -27,13 +27,19 @@ func connect(cmd *cobra.Command, body func(ctx context.Context, c *client.Client
 		}
 		defer c.Close()
 		err = body(ctx, c, args)
-		if apiv1.AsError(err).GetCode() == apiv1.CodeInvalidArgument {
-			return usage(err)
-		}
 		if strings.HasPrefix(apiv1.AsError(err).GetMessage(), "cannot reach the leader at") {
 			return fmt.Errorf("%w\nstart one with `slotd dev`, or name another with --server", err)
 		}
 		return err
+	})
+}
+
+// call is connect for a command that makes one call.
+func call(cmd *cobra.Command, body func(ctx context.Context, c *client.Client, args []string) error) {
+	connect(cmd, func(ctx context.Context, c *client.Client, args []string) error {
+		ctx, cancel := oneCall(ctx)
+		defer cancel()
+		return body(ctx, c, args)
 	})
 }
 

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -39,8 +40,8 @@ func devCommand() *cobra.Command {
 		Use: "dev", Short: "Run etcd, leaders and agents in one process", Args: cobra.NoArgs,
 		Long: `Run etcd, leaders and agents in one process, over real sockets.
 
-Unless the environment says otherwise, slot admission is on: 3 nodes a query,
-chosen by stream.`,
+With the default preset, and unless the environment says otherwise, slot admission
+is on: 3 nodes a query, chosen by stream.`,
 	}
 	d, flags := &devCluster{}, cmd.Flags()
 	bind(flags, &d.nodeCount, "nodes", "N", "3", setting.Int(0, 200), "the number of agents")
@@ -51,13 +52,14 @@ chosen by stream.`,
 	bind(flags, &d.cluster, "cluster", "NAME", process.DefaultCluster, parseName, "the cluster's name")
 	bind(flags, &d.etcdConfig.Listen, "etcd-listen", "HOST:PORT", process.DefaultEtcd, parseAddress, "etcd's address for clients")
 	bind(flags, &d.etcdConfig.DataDir, "data-dir", "DIR", "", setting.String, "where etcd keeps its data (default a temporary directory)")
-	preset, demo := definePreset(flags), defineSwitch(flags, "demo", "send a few queries, and show where they went")
+	bindWorkloops(flags, &d.sizing)
+	source, demo := definePolicy(flags), defineSwitch(flags, "demo", "send a few queries, and show where they went")
 	cmd.RunE = action(func(ctx context.Context, _ []string) error {
 		if *demo && !flags.Changed("log-level") {
 			slog.SetDefault(newLogger("warn", flags.Lookup("log-format").Value.String()))
 		}
-		rules, err := loadPolicy(*preset, devEnvironment())
-		if err != nil {
+		rules, err := source.loadAndLog(devEnvironment())
+		if err = cmp.Or(err, checkSizing(d.sizing)); err != nil {
 			return err
 		}
 		// Debian starts an etcd of its own on the usual port when it is installed.

@@ -174,3 +174,11 @@ func needs(what string, otherwise cobra.PositionalArgs) cobra.PositionalArgs {
 		return otherwise(cmd, args)
 	}
 }
+
+// openInput opens a file, or for "-" standard input.
+func openInput(path string) (*os.File, error) {
+	if path == "-" {
+		return os.Stdin, nil
+	}
+	return os.Open(path)
+}

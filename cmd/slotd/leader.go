@@ -15,28 +15,46 @@ import (
 
 const defaultHTTP = "127.0.0.1:7070"
 
-func definePreset(flags *pflag.FlagSet) *string {
-	return define(flags, "preset", "NAME", policy.OpenObserve, setting.OneOf(policy.OpenObserve), "the built-in policy")
+// policyFlags say where a start-up policy comes from.
+type policyFlags struct{ preset, file string }
+
+func (f *policyFlags) bindPreset(flags *pflag.FlagSet) {
+	bind(flags, &f.preset, "preset", "NAME", policy.OpenObserve, setting.OneOf(policy.OpenObserve, policy.Nano, policy.Loki, policy.Empty),
+		"the built-in policy: openobserve, nano, loki or empty")
 }
 
-func loadPolicy(preset string, environ []string) (*policy.Policy, error) {
-	if err := setting.CheckWorkGroup(environ); err != nil {
-		return nil, usage(err)
+func definePolicy(flags *pflag.FlagSet) *policyFlags {
+	f := &policyFlags{}
+	f.bindPreset(flags)
+	bind(flags, &f.file, "policy", "FILE", "", setting.String, "a policy in YAML, JSON, SQL, XML or .env form; one without a root adds to the preset")
+	return f
+}
+
+func (f *policyFlags) load(environ []string) (*policy.Policy, []string, error) {
+	if err := setting.CheckPresets(environ); err != nil {
+		return nil, nil, usage(err)
 	}
-	p, warnings, err := policy.Preset(preset, environ)
+	if f.file != "" {
+		return policy.ReadFile(f.file, f.preset, environ)
+	}
+	return policy.Preset(f.preset, environ)
+}
+
+func (f *policyFlags) loadAndLog(environ []string) (*policy.Policy, error) {
+	p, warnings, err := f.load(environ)
 	for _, warning := range warnings {
 		slog.Warn(warning)
 	}
-	return p, usage(err)
+	return p, err
 }
 
 func leaderCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "leader", Short: "Admit queries over HTTP and gRPC", Args: cobra.NoArgs}
 	var m member
 	m.bind(cmd.Flags(), defaultHTTP, "the address of the HTTP API, probes and metrics")
-	preset := definePreset(cmd.Flags())
+	source := definePolicy(cmd.Flags())
 	cmd.RunE = action(func(ctx context.Context, _ []string) error {
-		rules, err := loadPolicy(*preset, os.Environ())
+		rules, err := source.loadAndLog(os.Environ())
 		if err != nil {
 			return err
 		}

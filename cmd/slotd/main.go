@@ -83,11 +83,12 @@ set by the O2_WORK_GROUP_* variables.`,
 		}
 		return nil
 	}
-	root.AddGroup(&cobra.Group{ID: "serve", Title: "Servers:"}, &cobra.Group{ID: "use", Title: "Clients:"})
+	root.AddGroup(&cobra.Group{ID: "serve", Title: "Servers:"}, &cobra.Group{ID: "use", Title: "Clients:"}, &cobra.Group{ID: "policy", Title: "Policy:"})
 	for group, commands := range map[string][]*cobra.Command{
-		"serve": {devCommand(), etcdCommand(), leaderCommand(), agentCommand()},
-		"use":   {runCommand(), statusCommand(), ticketsCommand(), cancelCommand(), replayCommand()},
-		"":      {capacityCommand()},
+		"serve":  {devCommand(), etcdCommand(), leaderCommand(), agentCommand()},
+		"use":    {runCommand(), statusCommand(), ticketsCommand(), cancelCommand(), replayCommand()},
+		"policy": append(tableCommands(), policyCommand(), sqlCommand()),
+		"":       {capacityCommand()},
 	} {
 		for _, cmd := range commands {
 			cmd.GroupID = group

@@ -85,14 +85,11 @@ func columnParser(renamed map[string]string) setting.Parser[struct{}] {
 }
 
 func readTrace(path string, renamed map[string]string) ([]trace.Query, error) {
-	file := os.Stdin
-	if path != "-" {
-		var err error
-		if file, err = os.Open(path); err != nil {
-			return nil, err
-		}
-		defer file.Close()
+	file, err := openInput(path)
+	if err != nil {
+		return nil, err
 	}
+	defer file.Close()
 	t, err := trace.Read(file, renamed)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)

@@ -19,6 +19,7 @@ import (
 	"github.com/slotd/slotd/internal/apijson"
 	"github.com/slotd/slotd/internal/child"
 	"github.com/slotd/slotd/internal/setting"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/pkg/client"
 )
 
@@ -49,11 +50,12 @@ The command's environment has:
 	bind(flags, &q.Kind, "kind", "KIND", "", setting.String, "alert, report and derived_stream are background work")
 	bind(flags, &q.Org, "org", "NAME", "", setting.String, "the organization")
 	bind(flags, &q.User, "user", "NAME", "", setting.String, "the user")
+	bind(flags, &q.Actor, "actor", "A|B|…", "", parseActor, "who asks within the organization, for fair queues")
 	bind(flags, &q.StreamType, "stream-type", "NAME", "", setting.String, "the stream's type")
 	bind(flags, &q.Stream, "stream", "NAME", "", setting.String, "the stream")
 	bind(flags, &q.ScanBytes, "scan-bytes", "SIZE", "", setting.Bytes, "how much it scans, such as 100GiB")
 	bind(flags, &q.Label, "label", "TEXT", "", setting.String, "free text to show on the ticket")
-	bind(flags, &q.Timeout, "timeout", "DURATION", "10m", parseWait, "how long to wait for the ticket")
+	bind(flags, &q.Timeout, "timeout", "DURATION", "", parseWait, "how long to wait for the ticket (default the workload's queue timeout, or 10m)")
 	bind(flags, &q.Lease, "lease", "DURATION", "10s", parseWait, "how long the slots outlive this process if it is killed")
 	grace := define(flags, "grace", "DURATION", "2s", setting.Duration, "the time from SIGTERM to SIGKILL when the ticket is lost")
 	connect(cmd, func(ctx context.Context, c *client.Client, args []string) error {
@@ -70,6 +72,8 @@ The command's environment has:
 		ticket, err := admitUnlessSignalled(ctx, cancel, c, q, signals)
 		if err == nil {
 			err = runHolding(ticket, args, signals, *grace)
+		} else if apiv1.AsError(err).GetCode() == apiv1.CodeInvalidArgument {
+			return usage(err)
 		}
 		if exit, ok := errors.AsType[*exitError](err); ok {
 			child.PassOnInterrupt(exit.status)
@@ -78,6 +82,8 @@ The command's environment has:
 	})
 	return cmd
 }
+
+func parseActor(typed string) ([]string, error) { return strings.Split(setting.Clean(typed), "|"), nil }
 
 // admitUnlessSignalled gives up the place in the queue at a signal, through
 // cancel, which ends ctx.

@@ -25,6 +25,9 @@ func statusCommand() *cobra.Command {
 			return printMessage(s)
 		}
 		fmt.Printf("Cluster %s: %d of %d slots in use", text.Printable(s.GetCluster()), s.GetSlotsUsed(), s.GetSlotsTotal())
+		if s.GetPolicyVersion() > 0 {
+			fmt.Printf("; policy version %d", s.GetPolicyVersion())
+		}
 		if s.GetClassification() != nil {
 			fmt.Printf("; a scan of over %s is long", size(s.GetClassification().GetLongAboveBytes()))
 		}
@@ -69,13 +72,24 @@ func workloadTable(s *apiv1.Status) (t table) {
 }
 
 func nodeTable(s *apiv1.Status) (t table) {
-	t.row("NODE", "SLOTS", "CORES", "MEMORY", "ROLE", "ADDRESS", "STATE")
+	t.row("NODE", "SLOTS", "CORES", "MEMORY", "LANES", "ROLE", "ADDRESS", "STATE")
 	for _, n := range s.GetNodes() {
 		state := n.GetState()
 		if len(n.GetTooSmallFor()) > 0 {
 			state += ", too small for " + strings.Join(n.GetTooSmallFor(), ", ")
 		}
-		t.row(n.GetName(), outOf(n.GetSlotsUsed(), n.GetSlotsTotal()), number(n.GetCpuCores()), size(n.GetMemoryBytes()), n.GetRoleGroup(), n.GetAddress(), state)
+		if n.GetOverdraft() > 0 {
+			state += ", overdraft of " + number(n.GetOverdraft())
+		}
+		var lanes []string
+		for _, lane := range n.GetLanes() {
+			lanes = append(lanes, strings.Join(lane.GetWorkloads(), ">")+":"+outOf(lane.GetSlotsUsed(), lane.GetSlotsTotal()))
+		}
+		if len(lanes) == 1 && strings.HasPrefix(lanes[0], "*") {
+			lanes = nil
+		}
+		t.row(n.GetName(), outOf(n.GetSlotsUsed(), n.GetSlotsTotal()), number(n.GetCpuCores()), size(n.GetMemoryBytes()),
+			strings.Join(lanes, " "), n.GetRoleGroup(), n.GetAddress(), state)
 	}
 	return t
 }

@@ -27,7 +27,8 @@ func parseStates(typed string) ([]apiv1.TicketState, error) {
 func ticketsCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "tickets [ID]", Short: "List running and queued tickets, and why they wait", Args: cobra.MaximumNArgs(1)}
 	req, flags := &apiv1.ListTicketsRequest{}, cmd.Flags()
-	bind(flags, &req.State, "state", "STATE,…", "queued,running", parseStates, "any of "+strings.ReplaceAll(allStates, ",", ", "))
+	bind(flags, &req.State, "state", "STATE,…", "", parseStates,
+		"any of "+strings.ReplaceAll(allStates, ",", ", ")+" (default the first two, or with --user all)")
 	bind(flags, &req.Workload, "workload", "NAME", "", setting.String, "only this workload's")
 	bind(flags, &req.Org, "org", "NAME", "", setting.String, "only this organization's")
 	bind(flags, &req.User, "user", "NAME", "", setting.String, "only this user's")
@@ -85,7 +86,11 @@ func findTickets(ctx context.Context, c *client.Client, req *apiv1.ListTicketsRe
 // detail says where a ticket runs, why it waits, or how it ended.
 func detail(t *apiv1.Ticket) string {
 	if t.GetState() == apiv1.TicketState_TICKET_STATE_QUEUED {
-		return fmt.Sprintf("#%d: %s", t.GetPosition(), t.GetReason())
+		place := fmt.Sprintf("#%d", t.GetPosition())
+		if wait := t.GetEstimatedWait().AsDuration().Round(time.Second); wait > 0 {
+			place += fmt.Sprintf(", about %v", wait)
+		}
+		return place + ": " + t.GetReason()
 	}
 	const mostNames = 5
 	var names []string
@@ -94,6 +99,11 @@ func detail(t *apiv1.Ticket) string {
 	}
 	if more := len(t.GetNodes()) - mostNames; more > 0 {
 		names = append(names, fmt.Sprintf("and %d more", more))
+	}
+	if t.ResultCount != nil {
+		names = []string{count(int(t.GetResultCount()), "result"), t.GetResultUrl()}
+	} else if done := t.GetProgress().GetFraction(); done > 0 {
+		names = append(names, fmt.Sprintf("(%.0f%%)", 100*done))
 	}
 	return cmp.Or(t.GetError().GetMessage(), t.GetMessage(), strings.Join(names, " "))
 }

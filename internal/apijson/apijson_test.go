@@ -18,12 +18,12 @@ func TestTicketRoundTrip(t *testing.T) {
 	ticket := &apiv1.Ticket{
 		Id: "t", State: apiv1.TicketState_TICKET_STATE_RUNNING, User: "\x1b[2J\"\\{é", Actor: []string{"a[", "b"},
 		Nodes:    []*apiv1.TicketNode{{Name: "n", MemoryBytes: 1<<62 + 1, CpuCores: 0.5}, {}},
-		Settings: map[string]string{"b": "2", "a": "1"}, Lease: durationpb.New(1500 * time.Millisecond),
+		Settings: map[string]string{"b": "02", "a": "1"}, Lease: durationpb.New(1500 * time.Millisecond),
 		CreatedAt: timestamppb.New(time.Unix(1, 5)),
 	}
 	encoded := Marshal(ticket)
 	for _, want := range []string{
-		`"state":"running"`, `"memory_bytes":4611686018427387905`, `"slots":0`, `"lease":"1.5s"`, `"settings":{"a":"1","b":"2"}`, `\u001b`,
+		`"state":"running"`, `"memory_bytes":4611686018427387905`, `"slots":0`, `"lease":"1.5s"`, `"settings":{"a":1,"b":"02"}`, `\u001b`,
 	} {
 		if !strings.Contains(string(encoded), want) {
 			t.Errorf("%s lacks %s", encoded, want)

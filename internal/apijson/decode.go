@@ -21,6 +21,7 @@ import (
 	"github.com/slotd/slotd/internal/exact"
 	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/internal/text"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
 // Unmarshal reads a request into m. An empty body is an empty object, and an
@@ -126,6 +127,9 @@ func (d decoder) field(path string, raw []byte, m protoreflect.Message, field pr
 		}
 		into := m.Mutable(field).Map()
 		for key, member := range members {
+			if wholeNumber.Match(member) {
+				member = []byte(strconv.Quote(string(member)))
+			}
 			value, err := d.value(path+"."+key, member, field.MapValue(), into.NewValue)
 			if err != nil {
 				return err
@@ -157,6 +161,9 @@ func (d decoder) field(path string, raw []byte, m protoreflect.Message, field pr
 
 // value reads one value of the field's type. blank makes an empty one.
 func (d decoder) value(path string, raw []byte, field protoreflect.FieldDescriptor, blank func() protoreflect.Value) (protoreflect.Value, error) {
+	if field.Kind() == protoreflect.MessageKind && field.Message().Name() == "Json" {
+		return protoreflect.ValueOfMessage((&apiv1.Json{Text: string(raw)}).ProtoReflect()), nil
+	}
 	if field.Kind() == protoreflect.MessageKind && field.Message().FullName().Parent() != "google.protobuf" {
 		value := blank()
 		return value, d.message(path+".", raw, value.Message())
@@ -194,6 +201,8 @@ func (d decoder) scalar(word string, field protoreflect.FieldDescriptor) (protor
 			return protoreflect.Value{}, errors.New("use a number")
 		}
 		return protoreflect.ValueOfFloat64(f), nil
+	case protoreflect.BytesKind:
+		return protoreflect.Value{}, errors.New("send it as the body")
 	case protoreflect.EnumKind:
 		return d.enum(word, field.Enum())
 	case protoreflect.MessageKind:

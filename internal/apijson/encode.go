@@ -1,6 +1,9 @@
 package apijson
 
 import (
+	"cmp"
+	"net/url"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -13,13 +16,39 @@ import (
 
 	"github.com/slotd/slotd/internal/exact"
 	"github.com/slotd/slotd/internal/text"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
 // Marshal returns m on one line, its fields in the order of their declaration.
 func Marshal(m proto.Message) []byte { return appendMessage(make([]byte, 0, 512), m.ProtoReflect()) }
 
+// MarshalQuery returns the fields of m that are set, other than bytes, as the
+// parameters of a URL.
+func MarshalQuery(m proto.Message) url.Values {
+	query := url.Values{}
+	for field, value := range m.ProtoReflect().Range {
+		add := func(value protoreflect.Value) {
+			if field.Kind() == protoreflect.StringKind {
+				query.Add(string(field.Name()), value.String())
+			} else if field.Kind() != protoreflect.BytesKind {
+				query.Add(string(field.Name()), strings.Trim(string(appendValue(nil, field, value)), `"`))
+			}
+		}
+		if !field.IsList() {
+			add(value)
+			continue
+		}
+		for i := range value.List().Len() {
+			add(value.List().Get(i))
+		}
+	}
+	return query
+}
+
 func appendMessage(out []byte, m protoreflect.Message) []byte {
 	switch known := m.Interface().(type) {
+	case *apiv1.Json:
+		return append(out, cmp.Or(known.GetText(), "null")...)
 	case *durationpb.Duration:
 		return text.AppendJSON(out, strconv.FormatFloat(known.AsDuration().Seconds(), 'f', -1, 64)+"s")
 	case *timestamppb.Timestamp:
@@ -48,6 +77,9 @@ func appendMessage(out []byte, m protoreflect.Message) []byte {
 	return append(out, '}')
 }
 
+var wholeNumber = regexp.MustCompile(`^(0|-?[1-9][0-9]{0,17})$`)
+
+// appendMap is for settings, whose values are text but mostly whole numbers.
 func appendMap(out []byte, field protoreflect.FieldDescriptor, m protoreflect.Map) []byte {
 	var keys []protoreflect.MapKey
 	for key := range m.Range {
@@ -56,7 +88,11 @@ func appendMap(out []byte, field protoreflect.FieldDescriptor, m protoreflect.Ma
 	slices.SortFunc(keys, func(a, b protoreflect.MapKey) int { return strings.Compare(a.String(), b.String()) })
 	out = append(out, '{')
 	for _, key := range keys {
-		out = appendValue(appendKey(out, key.String()), field, m.Get(key))
+		if out = appendKey(out, key.String()); wholeNumber.MatchString(m.Get(key).String()) {
+			out = append(out, m.Get(key).String()...)
+		} else {
+			out = appendValue(out, field, m.Get(key))
+		}
 	}
 	return append(out, '}')
 }

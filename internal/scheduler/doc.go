@@ -6,31 +6,35 @@
 //
 // # Words
 //
-// A workload is a node of the policy tree; queries wait and run in its leaves.
-// A quota counts the running queries of one organization or user in one
-// workload. A line is the waiters that nothing can tell apart but their order:
-// same leaf, organization, user and placement key. Only a line's head is ever
-// looked at.
+// A workload is a node of the policy tree, and queries wait in its leaves. (One
+// with children has a hidden leaf, for queries that are directly under it.) A
+// quota counts one organization or user in one workload. An actor is one level
+// of a fair queue. A line is the waiters that nothing can tell apart but their
+// order; only its head is ever looked at.
 //
-// # Order
+// # Whose turn it is
 //
-// The oldest waiter goes first, with two exceptions. A waiter held only by its
-// own quota is passed. So is one whose nodes are full, but it claims them: the
-// slots that free up there are kept from younger waiters. A node has one claim
-// per leaf at most. A waiter held by a workload's limit is never passed within
-// that workload.
+// Each leaf offers its first line: the oldest, or in a fair queue the next in
+// turn (actor.go). Each workload passes on the best of its children's offers, by
+// guarantee, priority and weight (turn.go), unless one of its limits holds that
+// offer (limits.go). Then nothing below it goes, so that narrow queries cannot
+// keep a wide one out of a shared budget.
+//
+// A line that only its own quota holds is passed. So is one whose nodes are full,
+// but once its turn has come it claims them: slots that free up there are kept
+// for it (claim.go).
 //
 // # Parking
 //
 // Walking the queue for a waiter that fits would cost its length at every
 // release. Instead a blocked line is parked at a gate, which stands for what
-// blocks it: a quota or a node. When that frees up, the gate rejoins its leaf's
-// ready heap, ranked by its oldest line, and when it closes again it leaves in
-// one step, however many lines it holds. A line moves only when one cause has
-// cleared and another still blocks it.
+// blocks it (gate.go). When that frees up, the gate rejoins its leaf's ready heap,
+// ranked by its first line, and when it closes again it leaves in one step,
+// however many lines it holds. A line moves only when one cause has cleared and
+// another still blocks it.
 //
 // # Use
 //
-// Report events with SetPolicy, SetNodes, Enqueue, Restore and Remove. After
-// any of them, call Next until it has nothing to grant.
+// Report events with SetPolicy, SetNodes, Enqueue, Requeue, Restore and Remove.
+// After any of them, and at WakeAt, call Next until it has no decision.
 package scheduler

@@ -3,8 +3,10 @@ package scheduler
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"github.com/slotd/slotd/pkg/policy"
+	"github.com/slotd/slotd/reservation"
 )
 
 // Node is an online querier.
@@ -12,126 +14,245 @@ type Node struct {
 	Name      string
 	Slots     int
 	RoleGroup policy.RoleGroup
+	// Lanes is empty if the node names none.
+	Lanes []reservation.Lane
 }
 
 // node is the scheduler's account of a Node.
 type node struct {
-	slots, used int
-	online      bool
-	// claims are the waiters for which freed slots are kept: one per leaf.
-	claims []*ticket
+	Node
+	online bool
+	// used is by lane, and total is their sum.
+	used  []int
+	total int
+	// claims are those that need the node, earliest first.
+	claims []stake
 	gates  gates
+}
+
+// site is a node as one leaf sees it.
+type site struct {
+	*node
+	// lanes could each hold one of the leaf's queries. The best is first.
+	lanes []int
 }
 
 // SetNodes replaces the online nodes. Budgets follow, and waiters get their
 // nodes anew. Queries running on a node that left count until they are removed.
 func (s *Scheduler) SetNodes(online []Node) {
 	s.online = slices.SortedFunc(slices.Values(online), func(a, b Node) int { return cmp.Compare(a.Name, b.Name) })
-	previous := s.nodes
-	s.nodes = make(map[string]*node, len(online))
-	for _, n := range s.online {
-		s.nodes[n.Name] = &node{slots: n.Slots, online: true}
+	previous, nodes := s.nodes, make([]*node, len(online))
+	s.nodes, s.anyNode = make(map[string]*node, len(online)), nil
+	for i, n := range s.online {
+		if len(n.Lanes) == 0 {
+			n.Lanes = reservation.Undivided(n.Slots)
+		}
+		nodes[i] = &node{Node: n, online: true, used: make([]int, len(n.Lanes))}
+		s.nodes[n.Name] = nodes[i]
 	}
 	for name, n := range previous {
-		if n.used > 0 {
-			s.chargeNode(name, n.used)
+		for lane, used := range n.used {
+			if used > 0 {
+				s.chargeSeat(Seat{name, lane}, used)
+			}
 		}
 	}
-	for _, w := range s.workloads {
-		w.place(s.online)
-	}
-	for _, w := range s.workloads {
-		if w.queue == nil {
-			continue
-		}
-		w.placeable = w.SlotsPerNode == 0 || len(w.usable) > 0 && w.tooSmallBudget() == nil
-		for _, l := range w.queue.lines {
-			l.picked = nil
-			if _, atNode := l.gate.cause.(*node); atNode {
-				l.parkAt(w.queue.unparked)
+	s.place(nodes)
+	for _, leaf := range s.leaves {
+		leaf.queue.claims = 0
+		for _, l := range leaf.queue.lines {
+			if l.need, l.claim = leaf.needOf(l.org), nil; len(l.spots) == 0 || l.waitsForNodes() {
+				l.parkAt(leaf.queue.unparked)
 			}
 		}
 	}
 }
 
-func (s *Scheduler) chargeNode(name string, slots int) {
-	n := s.nodes[name]
+// chargeSeat takes any lane, since an agent may have come back with others.
+func (s *Scheduler) chargeSeat(seat Seat, slots int) {
+	n := s.nodes[seat.Node]
 	if n == nil {
 		n = &node{}
-		s.nodes[name] = n
+		s.nodes[seat.Node] = n
 	}
-	if n.used += slots; slots < 0 {
-		n.gates.wake()
+	for len(n.used) <= seat.Lane {
+		n.used = append(n.used, 0)
 	}
-	if n.used == 0 && !n.online {
-		delete(s.nodes, name)
+	if n.used[seat.Lane], n.total = n.used[seat.Lane]+slots, n.total+slots; slots < 0 {
+		n.wake()
+	}
+	if n.total == 0 && !n.online {
+		delete(s.nodes, seat.Node)
 	}
 }
 
-// keptFrom returns the slots that are kept for waiters older than t. Claims
-// bind only the younger, so the oldest waiter is never blocked by one and
-// claims cannot deadlock.
-func (n *node) keptFrom(t *ticket) (slots int) {
-	for _, claim := range n.claims {
-		if claim.Before(t) {
-			slots += claim.line.leaf.SlotsPerNode
+func (n *node) wake() {
+	n.gates.wake()
+	for _, stake := range n.claims {
+		stake.claim.gate.wake()
+	}
+}
+
+// room returns the first lane that has room for the line, or else the roomiest,
+// and the slots in it that the line could have.
+func (at site) room(l *line) (lane, room int) {
+	for i, candidate := range at.lanes {
+		free := at.Lanes[candidate].Slots - at.used[candidate]
+		if free > 0 && len(at.claims) > 0 {
+			free -= at.keptFrom(l, candidate)
+		}
+		if free >= l.leaf.SlotsPerNode {
+			return candidate, free
+		} else if i == 0 || free > room {
+			lane, room = candidate, free
 		}
 	}
-	return slots
+	return lane, room
 }
 
-func (n *node) hasRoom(t *ticket) bool {
-	return n.used+n.keptFrom(t)+t.line.leaf.SlotsPerNode <= n.slots
+func (at site) fits(l *line) bool {
+	_, room := at.room(l)
+	return room >= l.leaf.SlotsPerNode
 }
 
-// claimOf returns the index of the claim of t's leaf, or -1.
-func (n *node) claimOf(t *ticket) int {
-	return slices.IndexFunc(n.claims, func(claim *ticket) bool { return claim.line.leaf == t.line.leaf })
+// admits also lets through a line that could claim slots which are too few for it.
+func (n *node) admits(l *line) bool {
+	_, room := l.leaf.sites[n.Name].room(l)
+	return room >= l.leaf.SlotsPerNode || room > 0 && n.canBeClaimedBy(l.leaf)
 }
 
-func (n *node) canClaim(t *ticket) bool {
-	i := n.claimOf(t)
-	return i < 0 || t.Before(n.claims[i])
+// anyNode is the cause of lines that can take any of their leaf's nodes.
+type anyNode struct{}
+
+func (anyNode) admits(l *line) bool {
+	fitting := 0
+	for _, at := range l.sites() {
+		_, room := at.room(l)
+		if room >= l.leaf.SlotsPerNode {
+			fitting++
+		}
+		if fitting == l.fanOut || room > 0 && l.leaf.queue.claims == 0 {
+			return true
+		}
+	}
+	return false
 }
 
-func (n *node) admits(t *ticket) bool { return n.hasRoom(t) || n.canClaim(t) }
+// waitsForNodes reports whether the line is parked for want of room on nodes.
+func (l *line) waitsForNodes() bool {
+	if len(l.spots) == 0 {
+		return false
+	}
+	cause := l.spots[0].gate.cause
+	_, forQuota := cause.(*quota)
+	return cause != nil && !forQuota
+}
 
-func (n *node) gateFor(leaf *workload) *gate { return n.gates.of(leaf, n) }
+// seats returns where the line's head would run, and whether it fits there now.
+// If it does not, they are the seats that are nearest to fitting.
+func (l *line) seats() (seats []Seat, fits bool) {
+	sites := l.sites()
+	if len(sites) > l.fanOut {
+		sites = l.roomiest(sites)
+	}
+	seats, fits = make([]Seat, len(sites)), true
+	for i, at := range sites {
+		if seats[i].Node = at.Name; l.demand > 0 {
+			var room int
+			seats[i].Lane, room = at.room(l)
+			fits = fits && room >= l.leaf.SlotsPerNode
+		}
+	}
+	return seats, fits
+}
 
-// fullNode returns the first of the waiter's nodes that has no room for it.
-func (s *Scheduler) fullNode(t *ticket) *node {
-	if t.line.leaf.SlotsPerNode > 0 {
-		for _, name := range t.line.nodes() {
-			if n := s.nodes[name]; !n.hasRoom(t) {
-				return n
+// roomiest picks the nodes of a query that can have any: of those with room,
+// the ones with a lane that names it, and then the least used.
+func (l *line) roomiest(sites []site) []site {
+	type scored struct {
+		site
+		score float64
+	}
+	best := make([]scored, 0, l.fanOut+1)
+	for _, at := range sites {
+		lane, room := at.room(l)
+		score := float64(room) / float64(at.Lanes[lane].Slots)
+		if room < l.leaf.SlotsPerNode {
+			score = float64(room - l.leaf.SlotsPerNode)
+		} else if names := at.Lanes[lane].Workloads; names[at.Lanes[lane].Rank(l.leaf.lineage)] != reservation.AnyWorkload {
+			score++
+		}
+		i := len(best)
+		for i > 0 && score > best[i-1].score {
+			i--
+		}
+		if i < l.fanOut {
+			best = slices.Insert(best, i, scored{at, score})
+			best = best[:min(len(best), l.fanOut)]
+		}
+	}
+	picked := make([]site, len(best))
+	for i, b := range best {
+		picked[i] = b.site
+	}
+	return picked
+}
+
+// block parks a line that does not fit. If a node has just offered it slots, its
+// turn has come, and it claims its nodes.
+func (s *Scheduler) block(l *line) {
+	leaf, sites := l.leaf, l.sites()
+	switch {
+	case l.claim != nil:
+		l.parkAt(l.claim.gate)
+	case l.waitsForNodes() && slices.ContainsFunc(sites, func(at site) bool { return at.canBeClaimedBy(leaf) }):
+		s.claim(l)
+	case leaf.NodeSelection == policy.SelectAny && len(sites) == len(leaf.usable):
+		l.parkAt(s.anyNode.of(leaf, anyNode{}))
+	default:
+		// A line that needs all its nodes waits for one; any other, for each.
+		var full []*gate
+		for _, at := range sites {
+			if !at.fits(l) && (len(full) == 0 || len(sites) > l.fanOut) {
+				full = append(full, at.gates.of(leaf, at.node))
 			}
 		}
-	}
-	return nil
-}
-
-// claimNodes keeps slots for t on each of its nodes where no older waiter of
-// its leaf has a claim.
-func (s *Scheduler) claimNodes(t *ticket) {
-	for _, name := range t.line.nodes() {
-		n := s.nodes[name]
-		if i := n.claimOf(t); i < 0 {
-			n.claims = append(n.claims, t)
-		} else if t.Before(n.claims[i]) {
-			n.claims[i] = t
-		}
+		l.parkAt(full...)
 	}
 }
 
-func (s *Scheduler) unclaimNodes(t *ticket) {
-	if t.line.leaf.SlotsPerNode == 0 {
-		return
-	}
-	for _, name := range t.line.picked {
-		n := s.nodes[name]
-		if i := slices.Index(n.claims, t); i >= 0 {
-			n.claims = slices.Delete(n.claims, i, i+1)
-			n.gates.wake()
+// wants reports whether the line could use a seat.
+func (l *line) wants(seat Seat) bool {
+	at, usable := l.leaf.sites[seat.Node]
+	return usable && l.demand > 0 && slices.Contains(at.lanes, seat.Lane) &&
+		slices.ContainsFunc(l.sites(), func(own site) bool { return own.node == at.node })
+}
+
+// preferredOver returns a line that could take one of the seats, and whose
+// workload comes earlier in that lane's list.
+func (s *Scheduler) preferredOver(now time.Time, l *line, seats []Seat) (preferred *line) {
+	for _, seat := range seats {
+		lane := s.nodes[seat.Node].Lanes[seat.Lane]
+		if l.demand == 0 || len(lane.Workloads) == 1 {
+			continue
+		}
+		best := lane.Rank(l.leaf.lineage)
+		for _, leaf := range s.leaves {
+			rank := lane.Rank(leaf.lineage)
+			if leaf.queued == 0 || rank < 0 || rank > best || rank == best && preferred == nil {
+				continue
+			}
+			other := s.firstReady(leaf)
+			if other == nil || !other.wants(seat) || rank == best && !goesBefore(offer{other, 1}, offer{preferred, 1}) {
+				continue
+			}
+			if holder, _ := other.heldBy(now); holder == nil {
+				preferred, best = other, rank
+			}
+		}
+		if preferred != nil {
+			break
 		}
 	}
+	return preferred
 }

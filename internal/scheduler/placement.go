@@ -1,123 +1,190 @@
 package scheduler
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
 
 	"github.com/slotd/slotd/hashring"
 	"github.com/slotd/slotd/internal/exact"
 	"github.com/slotd/slotd/pkg/policy"
+	"github.com/slotd/slotd/reservation"
 )
 
-// placement is what follows for a workload from the online nodes.
+// placement is what follows for a leaf from the online nodes.
 type placement struct {
-	usable   []string // the nodes it may use, by name
-	tooSmall []Node   // those of its role that could not hold one of its queries
-	ring     *hashring.Ring
-	// slotLimit is its share of the usable nodes' slots.
-	slotLimit int
-	// fanOut is the number of nodes of one query, and demand its slots in all.
+	usable []site // by name
+	sites  map[string]site
+	// tooSmall are the nodes that serve it, but could not hold one of its queries.
+	tooSmall []*node
+	// ring is nil until it is needed.
+	ring *hashring.Ring
+}
+
+// need is what each query of a line takes, on the present nodes.
+type need struct {
+	// shard is the number of nodes that its organization may use.
+	shard int
+	// fanOut is the number of its nodes, and demand its slots on all of them.
 	fanOut, demand int
-	// placeable is false for a leaf whose queries an idle cluster could not run.
-	placeable bool
+	// stuck is true if an idle cluster could not run it.
+	stuck bool
+	// picked is its nodes, or those it can choose from, once they are needed.
+	picked []site
 }
 
-// owns reports whether a workload of one role has a node of another to itself,
-// whatever its share: background work does on background-only nodes.
-func owns(workload, node policy.RoleGroup) bool {
-	return workload == policy.RoleBackground && node == policy.RoleBackground
-}
-
-func (w *workload) mayUse(n Node) bool {
+func (w *workload) mayUse(n *node) bool {
 	general := func(role policy.RoleGroup) bool { return role == "" || role == policy.RoleBoth }
-	for ; w != nil; w = w.parent {
-		if !general(w.RoleGroup) && !general(n.RoleGroup) && w.RoleGroup != n.RoleGroup {
-			return false
+	return general(w.RoleGroup) || general(n.RoleGroup) || w.RoleGroup == n.RoleGroup
+}
+
+// place works out the nodes of every leaf, and the budget of every workload.
+func (t *tree) place(online []*node) {
+	for _, leaf := range t.leaves {
+		p := placement{sites: make(map[string]site, len(online))}
+		for _, n := range online {
+			at := site{n, reservation.LanesFor(n.Lanes, leaf.lineage, leaf.SlotsPerNode)}
+			switch {
+			case !leaf.mayUse(n):
+			case len(at.lanes) > 0 || leaf.SlotsPerNode == 0:
+				p.usable, p.sites[n.Name] = append(p.usable, at), at
+			case len(reservation.LanesFor(n.Lanes, leaf.lineage, 0)) > 0:
+				p.tooSmall = append(p.tooSmall, n)
+			}
+		}
+		leaf.placement = p
+	}
+	t.root.setBudgets()
+	t.root.recommit()
+}
+
+// setBudgets gives w and all below it their shares of the nodes that they may
+// use, and returns those nodes.
+func (w *workload) setBudgets() map[*node]bool {
+	nodes := map[*node]bool{}
+	for _, at := range w.usable {
+		nodes[at.node] = true
+	}
+	for _, child := range w.children {
+		for n := range child.setBudgets() {
+			nodes[n] = true
 		}
 	}
-	return true
-}
-
-func (w *workload) place(online []Node) {
-	var p placement
-	var members []hashring.Node
-	var shared int64
-	for _, n := range online {
-		switch {
-		case !w.mayUse(n):
-			continue
-		case n.Slots < w.SlotsPerNode:
-			p.tooSmall = append(p.tooSmall, n)
-			continue
-		case w.MaxSlotShare == 0 || owns(w.RoleGroup, n.RoleGroup):
-			p.slotLimit += n.Slots
-		default:
+	var owned, shared int64
+	for n := range nodes {
+		// Background work has background-only nodes to itself, whatever its share.
+		if w.RoleGroup == policy.RoleBackground && n.RoleGroup == policy.RoleBackground {
+			owned += int64(n.Slots)
+		} else {
 			shared += int64(n.Slots)
 		}
-		p.usable = append(p.usable, n.Name)
-		members = append(members, hashring.Node{Name: n.Name, Weight: max(n.Slots, 1)})
 	}
-	p.slotLimit += int(exact.Int(shared).Times(exact.Decimal(w.MaxSlotShare)).Floor())
-	p.fanOut = len(p.usable)
-	if w.hashed() {
-		p.ring, p.fanOut = hashring.New(members), min(p.fanOut, w.MaxNodesPerQuery)
+	part := func(slots int64, share float64) int64 { return exact.Int(slots).Times(exact.Decimal(share)).Floor() }
+	w.slotLimit, w.guarantee = int(owned+part(shared, cmp.Or(w.MaxSlotShare, 1))), int(part(owned+shared, w.GuaranteedSlotShare))
+	return nodes
+}
+
+func (w *workload) needOf(org string) need {
+	n := need{shard: len(w.usable)}
+	most := w.MaxNodesPerOrg
+	if own, ok := w.orgOverride(org, "max_nodes_per_org"); ok {
+		most = int(own)
 	}
-	p.demand = p.fanOut * w.SlotsPerNode
-	w.placement = p
+	if most > 0 && org != "" {
+		n.shard = min(n.shard, most)
+	}
+	switch n.fanOut = n.shard; {
+	case w.NodeSelection == policy.SelectAny:
+		n.fanOut = min(n.shard, max(w.MaxNodesPerQuery, 1))
+	case w.hashed():
+		n.fanOut = min(n.shard, w.MaxNodesPerQuery)
+	}
+	n.demand = n.fanOut * w.SlotsPerNode
+	n.stuck = w.SlotsPerNode > 0 && (n.fanOut == 0 || w.tooSmallBudget(n.demand) != nil)
+	return n
 }
 
 func (w *workload) hashed() bool {
 	return w.MaxNodesPerQuery > 0 && (w.NodeSelection == policy.SelectOrg || w.NodeSelection == policy.SelectStream)
 }
 
-// placementKey is equal for queries that get the same nodes in any cluster.
+// placementKey is equal for queries of one organization that get the same nodes
+// in any cluster.
 func (w *workload) placementKey(q Query) uint64 {
-	switch {
-	case !w.hashed():
-		return 0
-	case w.NodeSelection == policy.SelectOrg:
-		return hashring.Key(q.Org)
-	default:
+	if w.hashed() && w.NodeSelection == policy.SelectStream {
 		return q.Stream
 	}
+	return 0
 }
 
-func (w *workload) pick(key uint64) []string {
-	if w.ring == nil {
-		return w.usable
+func ringOf(sites []site) *hashring.Ring {
+	members := make([]hashring.Node, len(sites))
+	for i, at := range sites {
+		members[i] = hashring.Node{Name: at.Name, Weight: max(at.Slots, 1)}
 	}
-	return w.ring.Pick(key, w.fanOut)
+	return hashring.New(members)
 }
 
-// tooSmallBudget returns the first workload, from the leaf up, whose whole
-// budget is less than one query of the leaf.
-func (w *workload) tooSmallBudget() *workload {
-	for above := w; above != nil; above = above.parent {
-		if w.demand > above.budget() {
-			return above
+// pick returns n of the sites, which are all usable ones or a shard of them.
+func (w *workload) pick(from []site, key uint64, n int) []site {
+	ring := w.ring
+	if len(from) < len(w.usable) {
+		ring = ringOf(from)
+	} else if ring == nil {
+		ring = ringOf(from)
+		w.ring = ring
+	}
+	picked := make([]site, n)
+	for i, name := range ring.Pick(key, n) {
+		picked[i] = w.sites[name]
+	}
+	return picked
+}
+
+// sites returns the line's nodes or, if it can have any, those to choose from.
+func (l *line) sites() []site {
+	if l.picked != nil {
+		return l.picked
+	}
+	w := l.leaf
+	switch l.picked = w.usable; {
+	case w.hashed() && w.NodeSelection == policy.SelectOrg:
+		l.picked = w.pick(l.picked, hashring.Key(l.org), l.fanOut)
+	case l.shard < len(w.usable):
+		l.picked = w.pick(l.picked, hashring.Key(l.org), l.shard)
+	}
+	if w.hashed() && w.NodeSelection == policy.SelectStream {
+		l.picked = w.pick(l.picked, l.placement, l.fanOut)
+	}
+	return l.picked
+}
+
+// neverFits says why the cluster could not run an organization's query even if
+// it were idle, or returns "". A cluster without a node for it passes: nodes may
+// yet come.
+func (w *workload) neverFits(org string) string {
+	n := w.needOf(org)
+	if !n.stuck {
+		return ""
+	}
+	if above := w.tooSmallBudget(n.demand); above != nil {
+		kept := ""
+		if n.demand <= above.slotLimit {
+			kept = fmt.Sprintf(", of which %d are guaranteed to workloads in it", above.idleInner)
 		}
+		return fmt.Sprintf("a %s query needs %d slots (%d on each of %d nodes), but the whole budget of %s is %d%s; "+
+			"add nodes, change the shares, or lower the slots per node or the nodes per query",
+			w.Name, n.demand, w.SlotsPerNode, n.fanOut, above.Name, above.slotLimit, kept)
 	}
-	return nil
-}
-
-// CheckFit says why the cluster could not run a query of the workload even if
-// it were idle. A cluster without any node for it passes: nodes may yet come.
-func (s *Scheduler) CheckFit(workload string) error {
-	leaf := s.byName[workload]
-	if leaf == nil || leaf.queue == nil || leaf.placeable {
-		return nil
-	}
-	if w := leaf.tooSmallBudget(); w != nil {
-		return fmt.Errorf("a %s query needs %d slots (%d on each of %d nodes), but the whole budget of %s is %d, a share of %v; "+
-			"add nodes, raise the share, or lower the slots per node or the nodes per query",
-			leaf.Name, leaf.demand, leaf.SlotsPerNode, leaf.fanOut, w.Name, w.slotLimit, w.MaxSlotShare)
-	}
-	if len(leaf.tooSmall) == 0 {
-		return nil
+	if len(w.tooSmall) == 0 {
+		return ""
 	}
 	largest := 0
-	for _, n := range leaf.tooSmall {
-		largest = max(largest, n.Slots)
+	for _, n := range w.tooSmall {
+		for _, lane := range slices.DeleteFunc(slices.Clone(n.Lanes), func(l reservation.Lane) bool { return l.Rank(w.lineage) < 0 }) {
+			largest = max(largest, lane.Slots)
+		}
 	}
-	return fmt.Errorf("a %s query needs %d slots on a node, but the largest of its %d nodes has %d; "+
-		"use larger nodes or smaller slots, or lower the slots per node", leaf.Name, leaf.SlotsPerNode, len(leaf.tooSmall), largest)
+	return fmt.Sprintf("a %s query needs %d slots on a node, in one lane, but the largest of its %d nodes has %d; "+
+		"use larger nodes or smaller slots, or lower the slots per node", w.Name, w.SlotsPerNode, len(w.tooSmall), largest)
 }

@@ -1,39 +1,63 @@
 package scheduler
 
+import (
+	"fmt"
+
+	"github.com/slotd/slotd/pkg/policy"
+)
+
 // tenant is an organization, or with a user, that user of it.
 type tenant struct{ org, user string }
 
-// quota counts one tenant's running queries in one workload. It exists only
-// while a line or a running query refers to it, so idle tenants cost nothing.
-type quota struct {
-	tenant
-	workload       *workload
-	limit, running int
-	refs           int
-	gates          gates
+func (t tenant) String() string {
+	if t.user != "" {
+		return fmt.Sprintf("user %q", t.user)
+	}
+	return fmt.Sprintf("organization %q", t.org)
 }
 
-func (q *quota) full() bool { return q.running >= q.limit }
+// quota counts one tenant's queries in one workload. It exists only while a line
+// or a running query refers to it, so idle tenants cost nothing.
+type quota struct {
+	tenant
+	workload *workload
+	// A limit of 0 is none.
+	running, maxRunning int
+	waiting, maxWaiting int
+	refs                int
+	gates               gates
+}
+
+func (q *quota) full() bool { return q.maxRunning > 0 && q.running >= q.maxRunning }
+
+func (q *quota) admits(*line) bool { return !q.full() }
+
+func (q *quota) reason() string {
+	return fmt.Sprintf("%v is at its limit in %s: %d of %d queries running", q.tenant, q.workload.Name, q.running, q.maxRunning)
+}
 
 // takeQuotas returns the quotas that bind a query of w, narrowest first. They
 // must be given to returnQuotas in the end.
-func (w *workload) takeQuotas(org, user string) []*quota {
-	var quotas []*quota
+func (w *workload) takeQuotas(org, user string) (quotas []*quota) {
 	for ; w != nil; w = w.parent {
-		if user != "" && w.MaxConcurrentQueriesPerUser > 0 {
-			quotas = append(quotas, w.takeQuota(tenant{org, user}, w.MaxConcurrentQueriesPerUser))
+		limits := &w.Workload
+		if own, ok := w.orgs[org]; ok {
+			limits = new(own)
 		}
-		if org != "" && w.MaxConcurrentQueriesPerOrg > 0 {
-			quotas = append(quotas, w.takeQuota(tenant{org: org}, w.MaxConcurrentQueriesPerOrg))
+		if user != "" && limits.MaxConcurrentQueriesPerUser > 0 {
+			quotas = append(quotas, w.takeQuota(tenant{org, user}, limits.MaxConcurrentQueriesPerUser, 0))
+		}
+		if org != "" && limits.MaxConcurrentQueriesPerOrg+limits.MaxWaitingQueriesPerOrg > 0 {
+			quotas = append(quotas, w.takeQuota(tenant{org: org}, limits.MaxConcurrentQueriesPerOrg, limits.MaxWaitingQueriesPerOrg))
 		}
 	}
 	return quotas
 }
 
-func (w *workload) takeQuota(who tenant, limit int) *quota {
+func (w *workload) takeQuota(who tenant, maxRunning, maxWaiting int) *quota {
 	q := w.quotas[who]
 	if q == nil {
-		q = &quota{tenant: who, workload: w, limit: limit}
+		q = &quota{tenant: who, workload: w, maxRunning: maxRunning, maxWaiting: maxWaiting}
 		w.quotas[who] = q
 	}
 	q.refs++
@@ -48,6 +72,53 @@ func returnQuotas(quotas []*quota) {
 	}
 }
 
-func (q *quota) gateFor(leaf *workload) *gate { return q.gates.of(leaf, q) }
+func (l *line) rejectsAt(q *quota) bool {
+	return q.user != "" && l.leaf.OnUserLimit == policy.UserRejected
+}
 
-func (q *quota) admits(*ticket) bool { return !q.full() }
+// fullQuota returns a quota that the line has to wait for.
+func (l *line) fullQuota() *quota {
+	for _, q := range l.quotas {
+		if q.full() && !l.rejectsAt(q) {
+			return q
+		}
+	}
+	return nil
+}
+
+// userRefusal is asked when a query arrives, and again when its turn comes.
+func (l *line) userRefusal() *RefusalError {
+	for _, q := range l.quotas {
+		if q.full() && l.rejectsAt(q) {
+			return &RefusalError{CodeUserLimit, q.reason() + "; try again when one has ended"}
+		}
+	}
+	return nil
+}
+
+// queueRefusal says why the queue has no room for one more of the line's waiters.
+func (l *line) queueRefusal() *RefusalError {
+	for _, q := range l.quotas {
+		if q.maxWaiting > 0 && q.waiting >= q.maxWaiting {
+			return &RefusalError{CodeQueueFull, fmt.Sprintf("%v has %d queries waiting in %s, which is its max_waiting_queries_per_org; try again later",
+				q.tenant, q.waiting, q.workload.Name)}
+		}
+	}
+	for w := l.leaf; w != nil; w = w.parent {
+		if w.MaxWaitingQueries > 0 && w.counted >= w.MaxWaitingQueries {
+			return &RefusalError{CodeQueueFull, fmt.Sprintf("%s has %d queries waiting, which is its max_waiting_queries; try again later", w.Name, w.counted)}
+		}
+	}
+	return nil
+}
+
+// count adds a waiter to the counts that queueRefusal goes by, or takes it off.
+func (t *ticket) count(sign int) {
+	t.counted = sign > 0
+	for _, q := range t.line.quotas {
+		q.waiting += sign
+	}
+	for w := t.line.leaf; w != nil; w = w.parent {
+		w.counted += sign
+	}
+}

@@ -23,36 +23,77 @@ type Query struct {
 	Workload string
 	Org      string
 	User     string
+	Actor    []string
 	// Stream is the hashring key of its organization, stream type and stream.
 	Stream uint64
 	Order  Order
 }
 
+// Seat is a node, and the lane on it that a query's slots come from.
+type Seat struct {
+	Node string
+	Lane int
+}
+
 // Grant lets a query run.
 type Grant struct {
 	Query
-	// Nodes must not be modified.
-	Nodes        []string
+	Seats        []Seat
 	SlotsPerNode int
 	Since        time.Time
+	// Bypass is true of a query that did not wait. It counts only on its nodes.
+	Bypass bool
 }
+
+// Decision is a grant, or if Refusal is set, the end of the waiter in Query.
+type Decision struct {
+	Grant
+	Refusal *RefusalError
+}
+
+// RefusalError says why a query may not wait, or no longer.
+type RefusalError struct {
+	// Code is one of the API's error codes.
+	Code    string
+	Message string
+}
+
+func (r *RefusalError) Error() string { return r.Message }
+
+// The codes of refusals.
+const (
+	CodeUnknownWorkload = "unknown_workload"
+	CodeNeverFits       = "never_fits"
+	CodeQueueFull       = "queue_full"
+	CodeUserLimit       = "user_limit"
+)
 
 // ticket is a query in the scheduler: waiting if it has a line, else running.
 type ticket struct {
 	Query
 	line  *line
 	place heap.Place // in line.waiters
-	run   *run
+	// counted is true once it has been let into the queue, and counts against
+	// the limits on waiters.
+	counted bool
+	// nth is its number among the waiters of its actor.
+	nth uint32
+	run *run
 }
 
 // run is what a running ticket holds.
 type run struct {
-	workload     *workload
-	quotas       []*quota
-	nodes        []string
+	leaf   *workload
+	quotas []*quota
+	// actor is nil unless the leaf shares by slot time.
+	actor        *actor
+	seats        []Seat
 	slotsPerNode int
 	since        time.Time
+	bypass       bool
 }
+
+func (r *run) slots() int { return r.slotsPerNode * len(r.seats) }
 
 func (t *ticket) Place() *heap.Place        { return &t.place }
 func (t *ticket) Before(other *ticket) bool { return compareArrival(t, other) < 0 }
@@ -66,56 +107,79 @@ func compareArrival(a, b *ticket) int {
 
 // Scheduler holds the waiting and running queries of a cluster.
 type Scheduler struct {
-	tree
+	*tree
 	tickets map[string]*ticket
 	online  []Node
 	// nodes has the online nodes, and those that left with queries running.
 	nodes map[string]*node
+	// anyNode are the gates that a release on any node may open.
+	anyNode gates
+	claimed uint64 // the number of claims ever made
+	// arrivals have yet to be held to the limits on waiters, oldest first.
+	arrivals []*ticket
+	wakeAt   time.Time
 	// examined counts the lines and gates that decisions have looked at.
 	examined int
 }
 
 // New returns a scheduler without nodes or queries. The policy must be valid.
 func New(p *policy.Policy) *Scheduler {
-	s := &Scheduler{tickets: map[string]*ticket{}, nodes: map[string]*node{}}
-	s.SetPolicy(p)
+	s := &Scheduler{tree: newTree(p), tickets: map[string]*ticket{}}
+	s.SetNodes(nil)
 	return s
 }
 
 // SetPolicy puts another valid policy in force. Running queries go on and count
-// against the new limits. It removes and returns the waiters whose workload no
-// longer takes queries.
+// against the new limits. It removes and returns the waiters whose workload is gone.
 func (s *Scheduler) SetPolicy(p *policy.Policy) (dropped []Query) {
 	previous, tickets := s.tree, slices.SortedFunc(maps.Values(s.tickets), compareArrival)
-	s.tree, s.tickets, s.nodes = newTree(p), map[string]*ticket{}, map[string]*node{}
+	s.tree, s.tickets, s.nodes, s.arrivals = newTree(p), map[string]*ticket{}, nil, nil
 	for _, w := range previous.workloads {
 		if kept := s.byName[w.Name]; kept != nil {
 			kept.typicalRun = w.typicalRun
+			kept.bucket.continueFrom(w.bucket)
 		}
 	}
 	s.SetNodes(s.online)
 	for _, t := range tickets {
-		if t.run != nil {
+		switch leaf := s.leaf(t.Workload); {
+		case t.run != nil:
 			s.Restore(t.grant())
-		} else if err := s.Enqueue(t.Query); err != nil {
+		case leaf == nil:
 			dropped = append(dropped, t.Query)
+		default:
+			s.arrivals = append(s.arrivals, s.join(leaf, t.Query))
 		}
 	}
 	return dropped
 }
 
-// Enqueue adds a waiter, in place of any query with its ID. It fails if the
-// workload takes no queries. It does not ask whether the query can ever run:
-// see CheckFit.
-func (s *Scheduler) Enqueue(q Query) error {
-	leaf, err := s.leaf(q.Workload)
-	if err != nil {
-		return err
+// Enqueue adds a new query, unless it can be refused on sight.
+func (s *Scheduler) Enqueue(q Query) *RefusalError {
+	leaf := s.leaf(q.Workload)
+	if leaf == nil {
+		return s.unknown(q.Workload)
 	}
-	s.drop(q.ID)
-	t := &ticket{Query: q}
-	s.tickets[q.ID] = t
-	leaf.join(t)
+	if reason := leaf.neverFits(q.Org); reason != "" {
+		return &RefusalError{CodeNeverFits, reason}
+	}
+	t := s.join(leaf, q)
+	if refusal := t.line.userRefusal(); refusal != nil {
+		s.drop(q.ID)
+		return refusal
+	}
+	s.arrivals = append(s.arrivals, t)
+	return nil
+}
+
+// Requeue adds a query that has been let into the queue before, in place of any
+// with its ID. It may wait even if the cluster has shrunk or the queue is full.
+func (s *Scheduler) Requeue(q Query) *RefusalError {
+	leaf := s.leaf(q.Workload)
+	if leaf == nil {
+		return s.unknown(q.Workload)
+	}
+	s.join(leaf, q).count(1)
 	return nil
 }
 
@@ -123,63 +187,92 @@ func (s *Scheduler) Enqueue(q Query) error {
 // of any query with its ID. One whose workload is gone counts against the root.
 func (s *Scheduler) Restore(g Grant) {
 	s.drop(g.ID)
-	w := cmp.Or(s.byName[g.Workload], s.root)
 	t := &ticket{Query: g.Query}
 	s.tickets[g.ID] = t
-	s.start(t, &run{w, w.takeQuotas(g.Org, g.User), g.Nodes, g.SlotsPerNode, g.Since})
+	s.start(t, &run{leaf: cmp.Or(s.leaf(g.Workload), s.root.self), seats: g.Seats, slotsPerNode: g.SlotsPerNode, since: g.Since, bypass: g.Bypass})
 }
 
 // Remove ends a waiting or running query. An unknown ID is ignored.
 func (s *Scheduler) Remove(now time.Time, id string) {
-	if t := s.tickets[id]; t != nil && t.run != nil {
-		t.run.workload.observe(now.Sub(t.run.since))
+	if t := s.tickets[id]; t != nil && t.run != nil && !t.run.bypass {
+		t.run.finished(max(now.Sub(t.run.since), 0))
 	}
 	s.drop(id)
 }
 
-// Next grants the query whose turn it is, if one can run.
-func (s *Scheduler) Next(now time.Time) (Grant, bool) {
-	for {
-		l := s.candidate(s.root)
+// Next returns a decision, if there is one to make.
+func (s *Scheduler) Next(now time.Time) (Decision, bool) {
+	for s.wakeAt = (time.Time{}); ; {
+		l := s.offer(now, s.root).line
 		if l == nil {
-			return Grant{}, false
+			return s.nextOverflow()
 		}
-		t, leaf, nodes := l.head(), l.leaf, l.nodes()
-		if full := s.fullNode(t); full != nil {
-			s.claimNodes(t)
-			l.parkAt(full.gateFor(leaf))
+		seats, fits := l.seats()
+		if fits {
+			if preferred := s.preferredOver(now, l, seats); preferred != nil {
+				l = preferred
+				seats, fits = l.seats()
+			}
+		}
+		if !fits {
+			s.block(l)
 			continue
 		}
-		quotas := leaf.takeQuotas(t.Org, t.User)
-		s.leave(t)
-		s.start(t, &run{leaf, quotas, nodes, leaf.SlotsPerNode, now})
-		return t.grant(), true
+		if refusal := l.userRefusal(); refusal != nil {
+			return s.refuse(l.head(), refusal), true
+		}
+		if passed := s.overtaken(now, l, seats); passed != nil {
+			s.claim(passed)
+			continue
+		}
+		return Decision{Grant: s.grant(now, l, seats)}, true
 	}
 }
 
-// candidate returns the line whose turn it is below w, unless a limit of w or
-// of a workload on the way down holds it.
-func (s *Scheduler) candidate(w *workload) *line {
-	if w.queued == 0 || w.atConcurrencyLimit() {
-		return nil
+// WakeAt returns when a rate limit lets a waiter through, as of the last call of
+// Next, or the zero time.
+func (s *Scheduler) WakeAt() time.Time { return s.wakeAt }
+
+func (s *Scheduler) grant(now time.Time, l *line, seats []Seat) Grant {
+	t := l.head()
+	l.leaf.tookTurn(now)
+	l.actor.tookTurn()
+	s.start(t, &run{leaf: l.leaf, seats: seats, slotsPerNode: l.leaf.SlotsPerNode, since: now})
+	if l.claim != nil {
+		s.unclaim(l)
 	}
-	var oldest *line
-	if w.queue != nil && w.placeable {
-		oldest = s.oldestReady(w)
-	}
-	for _, child := range w.children {
-		if l := s.candidate(child); l != nil && (oldest == nil || l.Before(oldest)) {
-			oldest = l
+	s.leave(t)
+	return t.grant()
+}
+
+func (s *Scheduler) refuse(t *ticket, why *RefusalError) Decision {
+	s.drop(t.ID)
+	return Decision{Grant{Query: t.Query}, why}
+}
+
+// nextOverflow lets the arrivals that have to wait into the queue, oldest first,
+// until it comes to one for which there is no room.
+func (s *Scheduler) nextOverflow() (Decision, bool) {
+	for len(s.arrivals) > 0 {
+		t := s.arrivals[0]
+		if s.arrivals[0], s.arrivals = nil, s.arrivals[1:]; t.line == nil {
+			continue
 		}
+		if refusal := t.line.queueRefusal(); refusal != nil {
+			return s.refuse(t, refusal), true
+		}
+		t.count(1)
 	}
-	if oldest == nil || w.overBudget(oldest.leaf.demand) {
-		return nil
-	}
-	return oldest
+	return Decision{}, false
 }
 
 func (s *Scheduler) start(t *ticket, r *run) {
-	t.run = r
+	if t.run = r; !r.bypass {
+		r.quotas = r.leaf.takeQuotas(t.Org, t.User)
+		if r.leaf.FairBy == policy.BySlotTime {
+			r.actor = r.leaf.actorOf(t.Query)
+		}
+	}
 	s.charge(r, 1)
 }
 
@@ -200,22 +293,24 @@ func (s *Scheduler) drop(id string) {
 // charge adds a run to every count that it belongs in, or with a sign of -1
 // takes it off again and wakes whoever waits for that.
 func (s *Scheduler) charge(r *run, sign int) {
-	for w := r.workload; w != nil; w = w.parent {
-		w.running += sign
-		w.slotsUsed += sign * r.slotsPerNode * len(r.nodes)
-	}
+	r.leaf.charge(r, sign)
+	r.actor.hold(sign * max(r.slots(), 1))
 	for _, q := range r.quotas {
 		if q.running += sign; sign < 0 {
 			q.gates.wake()
 		}
 	}
-	if r.slotsPerNode > 0 {
-		for _, name := range r.nodes {
-			s.chargeNode(name, sign*r.slotsPerNode)
-		}
+	if r.slotsPerNode == 0 {
+		return
+	}
+	for _, seat := range r.seats {
+		s.chargeSeat(seat, sign*r.slotsPerNode)
+	}
+	if sign < 0 {
+		s.anyNode.wake()
 	}
 }
 
 func (t *ticket) grant() Grant {
-	return Grant{Query: t.Query, Nodes: t.run.nodes, SlotsPerNode: t.run.slotsPerNode, Since: t.run.since}
+	return Grant{t.Query, t.run.seats, t.run.slotsPerNode, t.run.since, t.run.bypass}
 }

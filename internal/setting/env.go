@@ -40,10 +40,18 @@ func (e *Env) Names() []string { return slices.Sorted(maps.Keys(e.values)) }
 // Err returns the errors of all reads so far.
 func (e *Env) Err() error { return errors.Join(e.errs...) }
 
-// Wrong words the refusal of a setting: its name, its value, what is allowed.
-func Wrong(name, value string, allowed error) error {
-	return fmt.Errorf("%s=%q is not allowed: %w", name, text.Clip(value), allowed)
+// WrongError is the refusal of a setting: its name, its value, what is allowed.
+type WrongError struct {
+	Name, Value string
+	Allowed     error
 }
+
+func (e *WrongError) Error() string {
+	return fmt.Sprintf("%s=%q is not allowed: %v", e.Name, text.Clip(e.Value), e.Allowed)
+}
+
+// Wrong returns a *WrongError.
+func Wrong(name, value string, allowed error) error { return &WrongError{name, value, allowed} }
 
 // Var is an environment variable.
 type Var[T any] struct {

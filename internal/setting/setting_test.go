@@ -36,7 +36,7 @@ func TestValuesAsPeopleTypeThem(t *testing.T) {
 }
 
 func TestEveryWrongVariableIsNamedWithItsValueAndCure(t *testing.T) {
-	err := CheckWorkGroup([]string{
+	err := CheckPresets([]string{
 		"O2_WORK_GROUP_SHORT_MAX_PERCENT=80", "O2_WORK_GROUP_SLOT_PER_NODE_MEM=256", "O2_WORK_GROUP_BASE_SECS=",
 	})
 	if err == nil {

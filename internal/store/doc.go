@@ -6,6 +6,9 @@
 //	leaders/<name>   a leader, under its lease
 //	arbiter          the elected leader, under a lease; its create revision is the term
 //	policy/startup   the policy of the leader that started last
+//	policy/current   the latest version that was set through the API
+//	policy/history/<version>
+//	rate-limited     present once a query has been granted under a rate limit
 //	tickets/<id>     a granted ticket, written only by the arbiter, fenced by its term
 //
 // The same code runs on a map in memory for local mode. The package may import

@@ -85,7 +85,9 @@ func (s span) options() []clientv3.OpOption {
 	return nil
 }
 
-func pairOf(kv *mvccpb.KeyValue) pair { return pair{string(kv.Key), kv.Value, kv.CreateRevision} }
+func pairOf(kv *mvccpb.KeyValue) pair {
+	return pair{string(kv.Key), kv.Value, kv.CreateRevision, kv.ModRevision}
+}
 
 func (e *etcdKV) list(ctx context.Context, s span) ([]pair, error) {
 	pairs, _, err := e.snapshot(ctx, s)
@@ -141,7 +143,7 @@ func (e *etcdKV) watch(ctx context.Context, s span, from int64, apply func([]pai
 	}
 }
 
-func (e *etcdKV) txn(ctx context.Context, key string, created int64, writes ...write) (outcome, error) {
+func (e *etcdKV) txn(ctx context.Context, g guard, writes ...write) (outcome, error) {
 	ops := make([]clientv3.Op, len(writes))
 	for i, w := range writes {
 		if w.value == nil {
@@ -152,8 +154,11 @@ func (e *etcdKV) txn(ctx context.Context, key string, created int64, writes ...w
 	}
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	reply, err := e.client.Txn(ctx).
-		If(clientv3.Compare(clientv3.CreateRevision(key), "=", created)).Then(ops...).Else(clientv3.OpGet(key)).Commit()
+	compared := clientv3.CreateRevision(g.key)
+	if g.modified {
+		compared = clientv3.ModRevision(g.key)
+	}
+	reply, err := e.client.Txn(ctx).If(clientv3.Compare(compared, "=", g.revision)).Then(ops...).Else(clientv3.OpGet(g.key)).Commit()
 	if err != nil {
 		return outcome{}, err
 	}

@@ -12,9 +12,9 @@ type kv interface {
 	// follow calls apply with all pairs in span and reset true, then with each
 	// change. It starts over after a gap, and returns when ctx ends.
 	follow(ctx context.Context, s span, apply func(changes []pair, reset bool))
-	// txn makes the writes if key has that create revision, 0 for an absent key.
-	// An error leaves it unknown whether they were or will be made.
-	txn(ctx context.Context, key string, created int64, writes ...write) (outcome, error)
+	// txn makes the writes if the guard holds. An error leaves it unknown whether
+	// they were or will be made.
+	txn(ctx context.Context, g guard, writes ...write) (outcome, error)
 	// put writes without a condition.
 	put(ctx context.Context, key string, value []byte) error
 	// lease returns a lease that is kept alive until it is revoked.
@@ -27,9 +27,17 @@ type span string
 
 // pair is a key with its value. In a change, created is 0 for a deletion.
 type pair struct {
-	key     string
-	value   []byte
-	created int64
+	key               string
+	value             []byte
+	created, modified int64
+}
+
+// guard holds if the key was created, or last modified, at the revision. That is
+// 0 for an absent key.
+type guard struct {
+	key      string
+	revision int64
+	modified bool
 }
 
 // write is a put, or with a nil value a deletion.

@@ -61,9 +61,10 @@ func (m *Memory) follow(ctx context.Context, s span, apply func([]pair, bool)) {
 	}
 }
 
-func (m *Memory) txn(_ context.Context, key string, created int64, writes ...write) (result outcome, _ error) {
+func (m *Memory) txn(_ context.Context, g guard, writes ...write) (result outcome, _ error) {
 	m.locked(func() {
-		if result.found = m.entries[key].pair; result.found.created == created {
+		result.found = m.entries[g.key].pair
+		if g.modified && result.found.modified == g.revision || !g.modified && result.found.created == g.revision {
 			m.apply(writes...)
 			result = outcome{applied: true, revision: m.revision}
 		}
@@ -114,7 +115,7 @@ func (m *Memory) apply(writes ...write) {
 		if w.value == nil {
 			delete(m.entries, w.key)
 		} else {
-			m.entries[w.key] = memoryEntry{pair{w.key, w.value, created}, w.lease}
+			m.entries[w.key] = memoryEntry{pair{w.key, w.value, created, m.revision}, w.lease}
 		}
 		for f := range m.followers {
 			if f.span.contains(w.key) {

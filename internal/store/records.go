@@ -4,11 +4,13 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/internal/text"
 	"github.com/slotd/slotd/pkg/policy"
+	"github.com/slotd/slotd/reservation"
 )
 
 // formatVersion changes only when an older release would misread a value. New
@@ -76,11 +78,18 @@ type Node struct {
 	CPUCores    float64          `json:"cpu_cores"`
 	MemoryBytes int64            `json:"memory_bytes"`
 	RoleGroup   policy.RoleGroup `json:"role_group"`
+	// Lanes is empty if the node names none.
+	Lanes []reservation.Lane `json:"lanes,omitempty"`
 }
 
 func (n *Node) check() error {
 	if n.Slots < 0 || n.Slots > setting.MaxSlots || n.CPUCores < 0 {
 		return fmt.Errorf("%d slots and %v cores are out of range", n.Slots, n.CPUCores)
+	}
+	for _, lane := range n.Lanes {
+		if _, _, err := reservation.ParseLanes(lane.String()); err != nil {
+			return err
+		}
 	}
 	return n.Process.check()
 }
@@ -99,25 +108,18 @@ type Arbiter struct {
 	Term int64 `json:"-"`
 }
 
-// Policy is a published policy.
-type Policy struct {
-	format
-	PublishedBy string        `json:"published_by"`
-	PublishedAt time.Time     `json:"published_at"`
-	Policy      policy.Policy `json:"policy"`
-}
-
-func (p *Policy) check() error { return p.Policy.Validate() }
-
 // Ticket is a grant.
 type Ticket struct {
 	format
-	ID       string `json:"id"`
-	Workload string `json:"workload"`
-	Org      string `json:"org"`
-	User     string `json:"user"`
-	Label    string `json:"label,omitempty"`
-	Leader   string `json:"leader"`
+	ID       string   `json:"id"`
+	Workload string   `json:"workload"`
+	Org      string   `json:"org"`
+	User     string   `json:"user"`
+	Actor    []string `json:"actor,omitempty"`
+	Label    string   `json:"label,omitempty"`
+	// Bypass is true of a ticket that did not wait. It ran before it was written.
+	Bypass bool   `json:"bypass,omitempty"`
+	Leader string `json:"leader"`
 	// LeaderInstance is the process of that leader which keeps the ticket.
 	LeaderInstance string       `json:"leader_instance"`
 	Nodes          []TicketNode `json:"nodes"`
@@ -133,6 +135,8 @@ type TicketNode struct {
 	Address string `json:"address"`
 	// Instance is the agent process that was asked for the slots.
 	Instance string `json:"instance"`
+	// Lane is the index of the lane that they come from.
+	Lane int `json:"lane,omitempty"`
 }
 
 // SlotsPerNode returns what the ticket holds on each of its nodes.
@@ -142,7 +146,8 @@ func (t *Ticket) SlotsPerNode() int { return t.Slots / max(len(t.Nodes), 1) }
 func (t *Ticket) Lease() time.Duration { return time.Duration(t.LeaseMillis) * time.Millisecond }
 
 func (t *Ticket) check() error {
-	if t.Slots < 0 || t.LeaseMillis <= 0 || t.LeaderInstance == "" {
+	badLane := slices.ContainsFunc(t.Nodes, func(n TicketNode) bool { return n.Lane < 0 || n.Lane > 1<<10 })
+	if badLane || t.Slots < 0 || t.LeaseMillis <= 0 || t.LeaderInstance == "" {
 		return errors.New("its slots, lease or leader are missing or out of range")
 	}
 	return nil

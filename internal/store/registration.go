@@ -109,7 +109,7 @@ func (r *Registration) acquire(ctx context.Context, mayReplace func(Process) boo
 		if err != nil {
 			return lease{}, nil, err
 		}
-		result, err := kv.txn(ctx, r.key, current.created, write{r.key, r.value, held.id})
+		result, err := kv.txn(ctx, guard{key: r.key, revision: current.created}, write{r.key, r.value, held.id})
 		if result.applied {
 			return held, nil, nil
 		}

@@ -2,7 +2,6 @@ package store
 
 import (
 	"context"
-	"fmt"
 	"log/slog"
 	"maps"
 	"slices"
@@ -21,11 +20,11 @@ type Store struct {
 }
 
 const (
-	nodesDir   = "nodes/"
-	leadersDir = "leaders/"
-	ticketsDir = "tickets/"
-	arbiterKey = "arbiter"
-	policyKey  = "policy/startup"
+	nodesDir       = "nodes/"
+	leadersDir     = "leaders/"
+	ticketsDir     = "tickets/"
+	arbiterKey     = "arbiter"
+	rateLimitedKey = "rate-limited"
 )
 
 // Open connects to etcd, and fails within seconds if it does not answer.
@@ -56,29 +55,6 @@ func newStore(backend kv, cluster string, log *slog.Logger) (*Store, error) {
 func (s *Store) Close() { s.kv.close() }
 
 func (s *Store) span(relative string) span { return span(s.prefix + relative) }
-
-// PublishPolicy makes p the cluster's start-up policy.
-func (s *Store) PublishPolicy(ctx context.Context, p Policy) error {
-	value, err := encode(&p)
-	if err == nil {
-		err = s.kv.put(ctx, s.prefix+policyKey, value)
-	}
-	if err != nil {
-		return fmt.Errorf("cannot write the policy to etcd: %w", err)
-	}
-	return nil
-}
-
-// FollowPolicy calls apply with the start-up policy and with each later one,
-// until ctx ends. A policy that is deleted or unreadable is not reported, which
-// leaves the last good one in force.
-func (s *Store) FollowPolicy(ctx context.Context, apply func(Policy)) {
-	follow(ctx, s, policyKey, nil, func(policies []Policy) {
-		for _, p := range policies {
-			apply(p)
-		}
-	})
-}
 
 // FollowNodes calls apply with all agents, by name, now and after each change,
 // until ctx ends.

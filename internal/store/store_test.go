@@ -37,7 +37,7 @@ func process(name, instance string) Process {
 }
 
 func put(id string) Change {
-	return Change{id, &Ticket{ID: id, LeaderInstance: "a", LeaseMillis: 1000, User: "../\n\x1b"}}
+	return Change{ID: id, Ticket: &Ticket{ID: id, LeaderInstance: "a", LeaseMillis: 1000, User: "../\n\x1b"}}
 }
 
 func campaign(t *testing.T, s *Store, instance string) *Term {
@@ -52,7 +52,7 @@ func campaign(t *testing.T, s *Store, instance string) *Term {
 
 func deleteByHand(t *testing.T, s *Store, relative string) {
 	t.Helper()
-	_, err := s.kv.txn(t.Context(), "absent", 0, write{key: s.prefix + relative})
+	_, err := s.kv.txn(t.Context(), guard{key: "absent"}, write{key: s.prefix + relative})
 	testkit.OK(t, err)
 }
 
@@ -177,11 +177,12 @@ func TestFollowRecoversFromCompaction(t *testing.T) {
 // These values are format version 1. They must open in every later release.
 func TestFormatVersion1(t *testing.T) {
 	for stored, r := range map[string]record{
-		`{"format_version":1,"name":"n","instance":"i","address":"h:1","http":"h:2","gossip":"h:3","started_at":"2026-01-02T03:04:05Z","slots":16,"cpu_cores":0.5,"memory_bytes":7,"role_group":"both"}`:                                &Node{},
-		`{"format_version":1,"name":"l","instance":"i","address":"h:1","started_at":"2026-01-02T03:04:05Z","policy_digest":"abc"}`:                                                                                                      &Leader{},
-		`{"format_version":1,"name":"l","instance":"i","address":"h:1","started_at":"2026-01-02T03:04:05Z"}`:                                                                                                                            &Arbiter{},
-		`{"format_version":1,"published_by":"l","published_at":"2026-01-02T03:04:05Z","policy":{"workloads":[{"name":"all","max_slot_share":0.29}]}}`:                                                                                   &Policy{},
-		`{"format_version":1,"id":"t","workload":"w","org":"o","user":"u","leader":"l","leader_instance":"i","nodes":[{"name":"n","address":"h:1","instance":"j"}],"slots":2,"started_at":"2026-01-02T03:04:05.678Z","lease_ms":10000}`: &Ticket{},
+		`{"format_version":1,"name":"n","instance":"i","address":"h:1","http":"h:2","gossip":"h:3","started_at":"2026-01-02T03:04:05Z","slots":16,"cpu_cores":0.5,"memory_bytes":7,"role_group":"both"}`:                                                &Node{},
+		`{"format_version":1,"name":"l","instance":"i","address":"h:1","started_at":"2026-01-02T03:04:05Z","policy_digest":"abc"}`:                                                                                                                      &Leader{},
+		`{"format_version":1,"name":"l","instance":"i","address":"h:1","started_at":"2026-01-02T03:04:05Z"}`:                                                                                                                                            &Arbiter{},
+		`{"format_version":1,"published_by":"l","published_at":"2026-01-02T03:04:05Z","policy":{"workloads":[{"name":"all","max_slot_share":0.29}]}}`:                                                                                                   &Startup{},
+		`{"format_version":1,"version":3,"author":"a","note":"n","changed_at":"2026-01-02T03:04:05Z","policy":{"resources":[{"name":"r","operations":["READ ANY DISK"]}],"workloads":[{"name":"all","max_burst_queries":0,"for":{"r":{"weight":2}}}]}}`: &Version{},
+		`{"format_version":1,"id":"t","workload":"w","org":"o","user":"u","leader":"l","leader_instance":"i","nodes":[{"name":"n","address":"h:1","instance":"j"}],"slots":2,"started_at":"2026-01-02T03:04:05.678Z","lease_ms":10000}`:                 &Ticket{},
 	} {
 		testkit.OK(t, decode([]byte(stored), r))
 		again, err := encode(r)

@@ -43,7 +43,7 @@ func (s *Store) Campaign(ctx context.Context, self Process) (*Term, error) {
 		return nil, err
 	}
 	for {
-		result, err := s.kv.txn(ctx, key, 0, write{key, value, held.id})
+		result, err := s.kv.txn(ctx, guard{key: key}, write{key, value, held.id})
 		if result.applied {
 			return &Term{Number: result.revision, store: s, held: held}, nil
 		}
@@ -51,7 +51,7 @@ func (s *Store) Campaign(ctx context.Context, self Process) (*Term, error) {
 			held.revoke()
 			return nil, err
 		}
-		if _, err := s.kv.txn(ctx, key, result.found.created, write{key: key}); err != nil {
+		if _, err := s.kv.txn(ctx, guard{key: key, revision: result.found.created}, write{key: key}); err != nil {
 			held.revoke()
 			return nil, err
 		}
@@ -102,6 +102,15 @@ func (t *Term) Tickets(ctx context.Context) (tickets []*Ticket, junk []string, e
 type Change struct {
 	ID     string
 	Ticket *Ticket
+	// RateLimited, instead of a ticket, records what Term.RateLimited asks.
+	RateLimited bool
+}
+
+// RateLimited reports whether any arbiter has granted under a rate limit. If none
+// has, token buckets can start full.
+func (t *Term) RateLimited(ctx context.Context) (bool, error) {
+	found, err := t.store.kv.list(ctx, t.store.span(rateLimitedKey))
+	return len(found) > 0, err
 }
 
 // Commit writes the changes in order, in as few transactions as fit, each only
@@ -114,7 +123,9 @@ func (t *Term) Commit(ctx context.Context, changes []Change) error {
 	size := 0
 	for _, c := range changes {
 		w := write{key: t.store.prefix + ticketsDir + c.ID}
-		if c.Ticket != nil {
+		if c.RateLimited {
+			w = write{key: t.store.prefix + rateLimitedKey, value: fmt.Appendf(nil, `{"format_version":%d}`, formatVersion)}
+		} else if c.Ticket != nil {
 			var err error
 			record := *c.Ticket
 			if w.value, err = encode(&record); err != nil {
@@ -133,7 +144,7 @@ func (t *Term) Commit(ctx context.Context, changes []Change) error {
 }
 
 func (t *Term) write(ctx context.Context, writes []write) error {
-	result, err := t.store.kv.txn(ctx, t.store.prefix+arbiterKey, t.Number, writes...)
+	result, err := t.store.kv.txn(ctx, guard{key: t.store.prefix + arbiterKey, revision: t.Number}, writes...)
 	if err != nil {
 		return fmt.Errorf("writing to etcd: %w", err)
 	}

@@ -22,6 +22,50 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+type AwaitPolicyRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Revision      int64                  `protobuf:"varint,1,opt,name=revision,proto3" json:"revision,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AwaitPolicyRequest) Reset() {
+	*x = AwaitPolicyRequest{}
+	mi := &file_internal_wire_wire_proto_msgTypes[0]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AwaitPolicyRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AwaitPolicyRequest) ProtoMessage() {}
+
+func (x *AwaitPolicyRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_wire_proto_msgTypes[0]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AwaitPolicyRequest.ProtoReflect.Descriptor instead.
+func (*AwaitPolicyRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{0}
+}
+
+func (x *AwaitPolicyRequest) GetRevision() int64 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
 type Requests struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The leader's own monotonic clock at sending. An empty batch is a heartbeat.
@@ -33,7 +77,7 @@ type Requests struct {
 
 func (x *Requests) Reset() {
 	*x = Requests{}
-	mi := &file_internal_wire_wire_proto_msgTypes[0]
+	mi := &file_internal_wire_wire_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -45,7 +89,7 @@ func (x *Requests) String() string {
 func (*Requests) ProtoMessage() {}
 
 func (x *Requests) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[0]
+	mi := &file_internal_wire_wire_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -58,7 +102,7 @@ func (x *Requests) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Requests.ProtoReflect.Descriptor instead.
 func (*Requests) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{0}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{1}
 }
 
 func (x *Requests) GetStamp() int64 {
@@ -91,7 +135,7 @@ type Request struct {
 
 func (x *Request) Reset() {
 	*x = Request{}
-	mi := &file_internal_wire_wire_proto_msgTypes[1]
+	mi := &file_internal_wire_wire_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -103,7 +147,7 @@ func (x *Request) String() string {
 func (*Request) ProtoMessage() {}
 
 func (x *Request) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[1]
+	mi := &file_internal_wire_wire_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -116,7 +160,7 @@ func (x *Request) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Request.ProtoReflect.Descriptor instead.
 func (*Request) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{1}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Request) GetRequest() isRequest_Request {
@@ -222,7 +266,7 @@ type Hello struct {
 
 func (x *Hello) Reset() {
 	*x = Hello{}
-	mi := &file_internal_wire_wire_proto_msgTypes[2]
+	mi := &file_internal_wire_wire_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -234,7 +278,7 @@ func (x *Hello) String() string {
 func (*Hello) ProtoMessage() {}
 
 func (x *Hello) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[2]
+	mi := &file_internal_wire_wire_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -247,7 +291,7 @@ func (x *Hello) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hello.ProtoReflect.Descriptor instead.
 func (*Hello) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{2}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Hello) GetLeader() string {
@@ -286,7 +330,7 @@ type Synced struct {
 
 func (x *Synced) Reset() {
 	*x = Synced{}
-	mi := &file_internal_wire_wire_proto_msgTypes[3]
+	mi := &file_internal_wire_wire_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -298,7 +342,7 @@ func (x *Synced) String() string {
 func (*Synced) ProtoMessage() {}
 
 func (x *Synced) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[3]
+	mi := &file_internal_wire_wire_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -311,7 +355,7 @@ func (x *Synced) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Synced.ProtoReflect.Descriptor instead.
 func (*Synced) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{3}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{4}
 }
 
 // Ask queues a ticket. For one that is granted, it gives the grant back first.
@@ -321,20 +365,23 @@ type Ask struct {
 	// Grows with each Ask of the ticket. A reply to an earlier round is void.
 	Round uint32 `protobuf:"varint,2,opt,name=round,proto3" json:"round,omitempty"`
 	// The place that the ticket was given before, if any.
-	Order         *Order `protobuf:"bytes,3,opt,name=order,proto3" json:"order,omitempty"`
-	Workload      string `protobuf:"bytes,4,opt,name=workload,proto3" json:"workload,omitempty"`
-	Org           string `protobuf:"bytes,5,opt,name=org,proto3" json:"org,omitempty"`
-	User          string `protobuf:"bytes,6,opt,name=user,proto3" json:"user,omitempty"`
-	Label         string `protobuf:"bytes,7,opt,name=label,proto3" json:"label,omitempty"`
-	Stream        uint64 `protobuf:"fixed64,8,opt,name=stream,proto3" json:"stream,omitempty"`
-	LeaseMs       int64  `protobuf:"varint,9,opt,name=lease_ms,json=leaseMs,proto3" json:"lease_ms,omitempty"`
+	Order    *Order   `protobuf:"bytes,3,opt,name=order,proto3" json:"order,omitempty"`
+	Workload string   `protobuf:"bytes,4,opt,name=workload,proto3" json:"workload,omitempty"`
+	Org      string   `protobuf:"bytes,5,opt,name=org,proto3" json:"org,omitempty"`
+	User     string   `protobuf:"bytes,6,opt,name=user,proto3" json:"user,omitempty"`
+	Label    string   `protobuf:"bytes,7,opt,name=label,proto3" json:"label,omitempty"`
+	Stream   uint64   `protobuf:"fixed64,8,opt,name=stream,proto3" json:"stream,omitempty"`
+	LeaseMs  int64    `protobuf:"varint,9,opt,name=lease_ms,json=leaseMs,proto3" json:"lease_ms,omitempty"`
+	Actor    []string `protobuf:"bytes,10,rep,name=actor,proto3" json:"actor,omitempty"`
+	// The ticket bypasses the queue, and runs on these nodes already.
+	Bypass        *Grant `protobuf:"bytes,11,opt,name=bypass,proto3" json:"bypass,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Ask) Reset() {
 	*x = Ask{}
-	mi := &file_internal_wire_wire_proto_msgTypes[4]
+	mi := &file_internal_wire_wire_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -346,7 +393,7 @@ func (x *Ask) String() string {
 func (*Ask) ProtoMessage() {}
 
 func (x *Ask) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[4]
+	mi := &file_internal_wire_wire_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -359,7 +406,7 @@ func (x *Ask) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ask.ProtoReflect.Descriptor instead.
 func (*Ask) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{4}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Ask) GetId() string {
@@ -425,6 +472,20 @@ func (x *Ask) GetLeaseMs() int64 {
 	return 0
 }
 
+func (x *Ask) GetActor() []string {
+	if x != nil {
+		return x.Actor
+	}
+	return nil
+}
+
+func (x *Ask) GetBypass() *Grant {
+	if x != nil {
+		return x.Bypass
+	}
+	return nil
+}
+
 type Order struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Term          int64                  `protobuf:"varint,1,opt,name=term,proto3" json:"term,omitempty"`
@@ -435,7 +496,7 @@ type Order struct {
 
 func (x *Order) Reset() {
 	*x = Order{}
-	mi := &file_internal_wire_wire_proto_msgTypes[5]
+	mi := &file_internal_wire_wire_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -447,7 +508,7 @@ func (x *Order) String() string {
 func (*Order) ProtoMessage() {}
 
 func (x *Order) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[5]
+	mi := &file_internal_wire_wire_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -460,7 +521,7 @@ func (x *Order) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Order.ProtoReflect.Descriptor instead.
 func (*Order) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{5}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Order) GetTerm() int64 {
@@ -486,7 +547,7 @@ type Replies struct {
 
 func (x *Replies) Reset() {
 	*x = Replies{}
-	mi := &file_internal_wire_wire_proto_msgTypes[6]
+	mi := &file_internal_wire_wire_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -498,7 +559,7 @@ func (x *Replies) String() string {
 func (*Replies) ProtoMessage() {}
 
 func (x *Replies) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[6]
+	mi := &file_internal_wire_wire_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -511,7 +572,7 @@ func (x *Replies) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Replies.ProtoReflect.Descriptor instead.
 func (*Replies) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{6}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Replies) GetReplies() []*Reply {
@@ -540,7 +601,7 @@ type Reply struct {
 
 func (x *Reply) Reset() {
 	*x = Reply{}
-	mi := &file_internal_wire_wire_proto_msgTypes[7]
+	mi := &file_internal_wire_wire_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -552,7 +613,7 @@ func (x *Reply) String() string {
 func (*Reply) ProtoMessage() {}
 
 func (x *Reply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[7]
+	mi := &file_internal_wire_wire_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -565,7 +626,7 @@ func (x *Reply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reply.ProtoReflect.Descriptor instead.
 func (*Reply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{7}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Reply) GetId() string {
@@ -700,7 +761,7 @@ type Grant struct {
 
 func (x *Grant) Reset() {
 	*x = Grant{}
-	mi := &file_internal_wire_wire_proto_msgTypes[8]
+	mi := &file_internal_wire_wire_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -712,7 +773,7 @@ func (x *Grant) String() string {
 func (*Grant) ProtoMessage() {}
 
 func (x *Grant) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[8]
+	mi := &file_internal_wire_wire_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -725,7 +786,7 @@ func (x *Grant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Grant.ProtoReflect.Descriptor instead.
 func (*Grant) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{8}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Grant) GetOrder() *Order {
@@ -761,13 +822,14 @@ type Node struct {
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	Address       string                 `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
 	Instance      string                 `protobuf:"bytes,3,opt,name=instance,proto3" json:"instance,omitempty"`
+	Lane          int32                  `protobuf:"varint,4,opt,name=lane,proto3" json:"lane,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Node) Reset() {
 	*x = Node{}
-	mi := &file_internal_wire_wire_proto_msgTypes[9]
+	mi := &file_internal_wire_wire_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -779,7 +841,7 @@ func (x *Node) String() string {
 func (*Node) ProtoMessage() {}
 
 func (x *Node) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[9]
+	mi := &file_internal_wire_wire_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -792,7 +854,7 @@ func (x *Node) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Node.ProtoReflect.Descriptor instead.
 func (*Node) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Node) GetName() string {
@@ -816,6 +878,13 @@ func (x *Node) GetInstance() string {
 	return ""
 }
 
+func (x *Node) GetLane() int32 {
+	if x != nil {
+		return x.Lane
+	}
+	return 0
+}
+
 type Released struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// What held the ticket, if it was still waiting in the queue.
@@ -826,7 +895,7 @@ type Released struct {
 
 func (x *Released) Reset() {
 	*x = Released{}
-	mi := &file_internal_wire_wire_proto_msgTypes[10]
+	mi := &file_internal_wire_wire_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -838,7 +907,7 @@ func (x *Released) String() string {
 func (*Released) ProtoMessage() {}
 
 func (x *Released) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[10]
+	mi := &file_internal_wire_wire_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -851,7 +920,7 @@ func (x *Released) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Released.ProtoReflect.Descriptor instead.
 func (*Released) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{10}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Released) GetReason() string {
@@ -870,7 +939,7 @@ type ExplainRequest struct {
 
 func (x *ExplainRequest) Reset() {
 	*x = ExplainRequest{}
-	mi := &file_internal_wire_wire_proto_msgTypes[11]
+	mi := &file_internal_wire_wire_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -882,7 +951,7 @@ func (x *ExplainRequest) String() string {
 func (*ExplainRequest) ProtoMessage() {}
 
 func (x *ExplainRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[11]
+	mi := &file_internal_wire_wire_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -895,7 +964,7 @@ func (x *ExplainRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExplainRequest.ProtoReflect.Descriptor instead.
 func (*ExplainRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{11}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *ExplainRequest) GetIds() []string {
@@ -914,7 +983,7 @@ type ExplainResponse struct {
 
 func (x *ExplainResponse) Reset() {
 	*x = ExplainResponse{}
-	mi := &file_internal_wire_wire_proto_msgTypes[12]
+	mi := &file_internal_wire_wire_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -926,7 +995,7 @@ func (x *ExplainResponse) String() string {
 func (*ExplainResponse) ProtoMessage() {}
 
 func (x *ExplainResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[12]
+	mi := &file_internal_wire_wire_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -939,7 +1008,7 @@ func (x *ExplainResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExplainResponse.ProtoReflect.Descriptor instead.
 func (*ExplainResponse) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *ExplainResponse) GetWaits() map[string]*Wait {
@@ -960,7 +1029,7 @@ type Wait struct {
 
 func (x *Wait) Reset() {
 	*x = Wait{}
-	mi := &file_internal_wire_wire_proto_msgTypes[13]
+	mi := &file_internal_wire_wire_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -972,7 +1041,7 @@ func (x *Wait) String() string {
 func (*Wait) ProtoMessage() {}
 
 func (x *Wait) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[13]
+	mi := &file_internal_wire_wire_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -985,7 +1054,7 @@ func (x *Wait) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Wait.ProtoReflect.Descriptor instead.
 func (*Wait) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Wait) GetPosition() int32 {
@@ -1022,7 +1091,7 @@ type OrphansRequest struct {
 
 func (x *OrphansRequest) Reset() {
 	*x = OrphansRequest{}
-	mi := &file_internal_wire_wire_proto_msgTypes[14]
+	mi := &file_internal_wire_wire_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1034,7 +1103,7 @@ func (x *OrphansRequest) String() string {
 func (*OrphansRequest) ProtoMessage() {}
 
 func (x *OrphansRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[14]
+	mi := &file_internal_wire_wire_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1047,7 +1116,7 @@ func (x *OrphansRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OrphansRequest.ProtoReflect.Descriptor instead.
 func (*OrphansRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{14}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *OrphansRequest) GetId() string {
@@ -1075,7 +1144,9 @@ var File_internal_wire_wire_proto protoreflect.FileDescriptor
 
 const file_internal_wire_wire_proto_rawDesc = "" +
 	"\n" +
-	"\x18internal/wire/wire.proto\x12\rslotd.wire.v1\x1a\x17pkg/api/v1/leader.proto\"T\n" +
+	"\x18internal/wire/wire.proto\x12\rslotd.wire.v1\x1a\x17pkg/api/v1/leader.proto\x1a\x17pkg/api/v1/policy.proto\"0\n" +
+	"\x12AwaitPolicyRequest\x12\x1a\n" +
+	"\brevision\x18\x01 \x01(\x03R\brevision\"T\n" +
 	"\bRequests\x12\x14\n" +
 	"\x05stamp\x18\x01 \x01(\x03R\x05stamp\x122\n" +
 	"\brequests\x18\x02 \x03(\v2\x16.slotd.wire.v1.RequestR\brequests\"\xcd\x01\n" +
@@ -1091,7 +1162,7 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\binstance\x18\x02 \x01(\tR\binstance\x12\x14\n" +
 	"\x05epoch\x18\x03 \x01(\x04R\x05epoch\x12\x12\n" +
 	"\x04term\x18\x04 \x01(\x03R\x04term\"\b\n" +
-	"\x06Synced\"\xe2\x01\n" +
+	"\x06Synced\"\xa6\x02\n" +
 	"\x03Ask\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05round\x18\x02 \x01(\rR\x05round\x12*\n" +
@@ -1101,7 +1172,10 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\x04user\x18\x06 \x01(\tR\x04user\x12\x14\n" +
 	"\x05label\x18\a \x01(\tR\x05label\x12\x16\n" +
 	"\x06stream\x18\b \x01(\x06R\x06stream\x12\x19\n" +
-	"\blease_ms\x18\t \x01(\x03R\aleaseMs\"-\n" +
+	"\blease_ms\x18\t \x01(\x03R\aleaseMs\x12\x14\n" +
+	"\x05actor\x18\n" +
+	" \x03(\tR\x05actor\x12,\n" +
+	"\x06bypass\x18\v \x01(\v2\x14.slotd.wire.v1.GrantR\x06bypass\"-\n" +
 	"\x05Order\x12\x12\n" +
 	"\x04term\x18\x01 \x01(\x03R\x04term\x12\x10\n" +
 	"\x03seq\x18\x02 \x01(\x04R\x03seq\"9\n" +
@@ -1121,11 +1195,12 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\x05order\x18\x01 \x01(\v2\x14.slotd.wire.v1.OrderR\x05order\x12)\n" +
 	"\x05nodes\x18\x02 \x03(\v2\x13.slotd.wire.v1.NodeR\x05nodes\x12$\n" +
 	"\x0eslots_per_node\x18\x03 \x01(\x05R\fslotsPerNode\x12\x14\n" +
-	"\x05stamp\x18\x04 \x01(\x03R\x05stamp\"P\n" +
+	"\x05stamp\x18\x04 \x01(\x03R\x05stamp\"d\n" +
 	"\x04Node\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x1a\n" +
-	"\binstance\x18\x03 \x01(\tR\binstance\"\"\n" +
+	"\binstance\x18\x03 \x01(\tR\binstance\x12\x12\n" +
+	"\x04lane\x18\x04 \x01(\x05R\x04lane\"\"\n" +
 	"\bReleased\x12\x16\n" +
 	"\x06reason\x18\x01 \x01(\tR\x06reason\"\"\n" +
 	"\x0eExplainRequest\x12\x10\n" +
@@ -1148,14 +1223,16 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\aArbiter\x12>\n" +
 	"\aSession\x12\x17.slotd.wire.v1.Requests\x1a\x16.slotd.wire.v1.Replies(\x010\x01\x12H\n" +
 	"\aExplain\x12\x1d.slotd.wire.v1.ExplainRequest\x1a\x1e.slotd.wire.v1.ExplainResponse\x12G\n" +
-	"\aOrphans\x12\x1d.slotd.wire.v1.OrphansRequest\x1a\x1d.slotd.v1.ListTicketsResponse2\xfd\x02\n" +
+	"\aOrphans\x12\x1d.slotd.wire.v1.OrphansRequest\x1a\x1d.slotd.v1.ListTicketsResponse2\x8d\x04\n" +
 	"\x04Peer\x121\n" +
 	"\x05Admit\x12\x16.slotd.v1.AdmitRequest\x1a\x10.slotd.v1.Ticket\x129\n" +
 	"\tGetTicket\x12\x1a.slotd.v1.GetTicketRequest\x1a\x10.slotd.v1.Ticket\x12=\n" +
 	"\vRenewTicket\x12\x1c.slotd.v1.RenewTicketRequest\x1a\x10.slotd.v1.Ticket\x12A\n" +
 	"\rReleaseTicket\x12\x1e.slotd.v1.ReleaseTicketRequest\x1a\x10.slotd.v1.Ticket\x12J\n" +
 	"\vListTickets\x12\x1c.slotd.v1.ListTicketsRequest\x1a\x1d.slotd.v1.ListTicketsResponse\x129\n" +
-	"\tGetStatus\x12\x1a.slotd.v1.GetStatusRequest\x1a\x10.slotd.v1.StatusB&Z$github.com/slotd/slotd/internal/wireb\x06proto3"
+	"\tGetStatus\x12\x1a.slotd.v1.GetStatusRequest\x1a\x10.slotd.v1.Status\x12E\n" +
+	"\fGetScheduler\x12\x1d.slotd.v1.ListEntitiesRequest\x1a\x16.slotd.v1.SystemTables\x12G\n" +
+	"\vAwaitPolicy\x12!.slotd.wire.v1.AwaitPolicyRequest\x1a\x15.slotd.wire.v1.SyncedB&Z$github.com/slotd/slotd/internal/wireb\x06proto3"
 
 var (
 	file_internal_wire_wire_proto_rawDescOnce sync.Once
@@ -1169,76 +1246,84 @@ func file_internal_wire_wire_proto_rawDescGZIP() []byte {
 	return file_internal_wire_wire_proto_rawDescData
 }
 
-var file_internal_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
+var file_internal_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
 var file_internal_wire_wire_proto_goTypes = []any{
-	(*Requests)(nil),                // 0: slotd.wire.v1.Requests
-	(*Request)(nil),                 // 1: slotd.wire.v1.Request
-	(*Hello)(nil),                   // 2: slotd.wire.v1.Hello
-	(*Synced)(nil),                  // 3: slotd.wire.v1.Synced
-	(*Ask)(nil),                     // 4: slotd.wire.v1.Ask
-	(*Order)(nil),                   // 5: slotd.wire.v1.Order
-	(*Replies)(nil),                 // 6: slotd.wire.v1.Replies
-	(*Reply)(nil),                   // 7: slotd.wire.v1.Reply
-	(*Grant)(nil),                   // 8: slotd.wire.v1.Grant
-	(*Node)(nil),                    // 9: slotd.wire.v1.Node
-	(*Released)(nil),                // 10: slotd.wire.v1.Released
-	(*ExplainRequest)(nil),          // 11: slotd.wire.v1.ExplainRequest
-	(*ExplainResponse)(nil),         // 12: slotd.wire.v1.ExplainResponse
-	(*Wait)(nil),                    // 13: slotd.wire.v1.Wait
-	(*OrphansRequest)(nil),          // 14: slotd.wire.v1.OrphansRequest
-	nil,                             // 15: slotd.wire.v1.ExplainResponse.WaitsEntry
-	(*v1.Error)(nil),                // 16: slotd.v1.Error
-	(*v1.ListTicketsRequest)(nil),   // 17: slotd.v1.ListTicketsRequest
-	(*v1.AdmitRequest)(nil),         // 18: slotd.v1.AdmitRequest
-	(*v1.GetTicketRequest)(nil),     // 19: slotd.v1.GetTicketRequest
-	(*v1.RenewTicketRequest)(nil),   // 20: slotd.v1.RenewTicketRequest
-	(*v1.ReleaseTicketRequest)(nil), // 21: slotd.v1.ReleaseTicketRequest
-	(*v1.GetStatusRequest)(nil),     // 22: slotd.v1.GetStatusRequest
-	(*v1.ListTicketsResponse)(nil),  // 23: slotd.v1.ListTicketsResponse
-	(*v1.Ticket)(nil),               // 24: slotd.v1.Ticket
-	(*v1.Status)(nil),               // 25: slotd.v1.Status
+	(*AwaitPolicyRequest)(nil),      // 0: slotd.wire.v1.AwaitPolicyRequest
+	(*Requests)(nil),                // 1: slotd.wire.v1.Requests
+	(*Request)(nil),                 // 2: slotd.wire.v1.Request
+	(*Hello)(nil),                   // 3: slotd.wire.v1.Hello
+	(*Synced)(nil),                  // 4: slotd.wire.v1.Synced
+	(*Ask)(nil),                     // 5: slotd.wire.v1.Ask
+	(*Order)(nil),                   // 6: slotd.wire.v1.Order
+	(*Replies)(nil),                 // 7: slotd.wire.v1.Replies
+	(*Reply)(nil),                   // 8: slotd.wire.v1.Reply
+	(*Grant)(nil),                   // 9: slotd.wire.v1.Grant
+	(*Node)(nil),                    // 10: slotd.wire.v1.Node
+	(*Released)(nil),                // 11: slotd.wire.v1.Released
+	(*ExplainRequest)(nil),          // 12: slotd.wire.v1.ExplainRequest
+	(*ExplainResponse)(nil),         // 13: slotd.wire.v1.ExplainResponse
+	(*Wait)(nil),                    // 14: slotd.wire.v1.Wait
+	(*OrphansRequest)(nil),          // 15: slotd.wire.v1.OrphansRequest
+	nil,                             // 16: slotd.wire.v1.ExplainResponse.WaitsEntry
+	(*v1.Error)(nil),                // 17: slotd.v1.Error
+	(*v1.ListTicketsRequest)(nil),   // 18: slotd.v1.ListTicketsRequest
+	(*v1.AdmitRequest)(nil),         // 19: slotd.v1.AdmitRequest
+	(*v1.GetTicketRequest)(nil),     // 20: slotd.v1.GetTicketRequest
+	(*v1.RenewTicketRequest)(nil),   // 21: slotd.v1.RenewTicketRequest
+	(*v1.ReleaseTicketRequest)(nil), // 22: slotd.v1.ReleaseTicketRequest
+	(*v1.GetStatusRequest)(nil),     // 23: slotd.v1.GetStatusRequest
+	(*v1.ListEntitiesRequest)(nil),  // 24: slotd.v1.ListEntitiesRequest
+	(*v1.ListTicketsResponse)(nil),  // 25: slotd.v1.ListTicketsResponse
+	(*v1.Ticket)(nil),               // 26: slotd.v1.Ticket
+	(*v1.Status)(nil),               // 27: slotd.v1.Status
+	(*v1.SystemTables)(nil),         // 28: slotd.v1.SystemTables
 }
 var file_internal_wire_wire_proto_depIdxs = []int32{
-	1,  // 0: slotd.wire.v1.Requests.requests:type_name -> slotd.wire.v1.Request
-	2,  // 1: slotd.wire.v1.Request.hello:type_name -> slotd.wire.v1.Hello
-	4,  // 2: slotd.wire.v1.Request.ask:type_name -> slotd.wire.v1.Ask
-	3,  // 3: slotd.wire.v1.Request.synced:type_name -> slotd.wire.v1.Synced
-	5,  // 4: slotd.wire.v1.Ask.order:type_name -> slotd.wire.v1.Order
-	7,  // 5: slotd.wire.v1.Replies.replies:type_name -> slotd.wire.v1.Reply
-	3,  // 6: slotd.wire.v1.Reply.ready:type_name -> slotd.wire.v1.Synced
-	5,  // 7: slotd.wire.v1.Reply.queued:type_name -> slotd.wire.v1.Order
-	8,  // 8: slotd.wire.v1.Reply.grant:type_name -> slotd.wire.v1.Grant
-	16, // 9: slotd.wire.v1.Reply.refused:type_name -> slotd.v1.Error
-	16, // 10: slotd.wire.v1.Reply.revoked:type_name -> slotd.v1.Error
-	10, // 11: slotd.wire.v1.Reply.released:type_name -> slotd.wire.v1.Released
-	5,  // 12: slotd.wire.v1.Grant.order:type_name -> slotd.wire.v1.Order
-	9,  // 13: slotd.wire.v1.Grant.nodes:type_name -> slotd.wire.v1.Node
-	15, // 14: slotd.wire.v1.ExplainResponse.waits:type_name -> slotd.wire.v1.ExplainResponse.WaitsEntry
-	17, // 15: slotd.wire.v1.OrphansRequest.filter:type_name -> slotd.v1.ListTicketsRequest
-	13, // 16: slotd.wire.v1.ExplainResponse.WaitsEntry.value:type_name -> slotd.wire.v1.Wait
-	0,  // 17: slotd.wire.v1.Arbiter.Session:input_type -> slotd.wire.v1.Requests
-	11, // 18: slotd.wire.v1.Arbiter.Explain:input_type -> slotd.wire.v1.ExplainRequest
-	14, // 19: slotd.wire.v1.Arbiter.Orphans:input_type -> slotd.wire.v1.OrphansRequest
-	18, // 20: slotd.wire.v1.Peer.Admit:input_type -> slotd.v1.AdmitRequest
-	19, // 21: slotd.wire.v1.Peer.GetTicket:input_type -> slotd.v1.GetTicketRequest
-	20, // 22: slotd.wire.v1.Peer.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
-	21, // 23: slotd.wire.v1.Peer.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
-	17, // 24: slotd.wire.v1.Peer.ListTickets:input_type -> slotd.v1.ListTicketsRequest
-	22, // 25: slotd.wire.v1.Peer.GetStatus:input_type -> slotd.v1.GetStatusRequest
-	6,  // 26: slotd.wire.v1.Arbiter.Session:output_type -> slotd.wire.v1.Replies
-	12, // 27: slotd.wire.v1.Arbiter.Explain:output_type -> slotd.wire.v1.ExplainResponse
-	23, // 28: slotd.wire.v1.Arbiter.Orphans:output_type -> slotd.v1.ListTicketsResponse
-	24, // 29: slotd.wire.v1.Peer.Admit:output_type -> slotd.v1.Ticket
-	24, // 30: slotd.wire.v1.Peer.GetTicket:output_type -> slotd.v1.Ticket
-	24, // 31: slotd.wire.v1.Peer.RenewTicket:output_type -> slotd.v1.Ticket
-	24, // 32: slotd.wire.v1.Peer.ReleaseTicket:output_type -> slotd.v1.Ticket
-	23, // 33: slotd.wire.v1.Peer.ListTickets:output_type -> slotd.v1.ListTicketsResponse
-	25, // 34: slotd.wire.v1.Peer.GetStatus:output_type -> slotd.v1.Status
-	26, // [26:35] is the sub-list for method output_type
-	17, // [17:26] is the sub-list for method input_type
-	17, // [17:17] is the sub-list for extension type_name
-	17, // [17:17] is the sub-list for extension extendee
-	0,  // [0:17] is the sub-list for field type_name
+	2,  // 0: slotd.wire.v1.Requests.requests:type_name -> slotd.wire.v1.Request
+	3,  // 1: slotd.wire.v1.Request.hello:type_name -> slotd.wire.v1.Hello
+	5,  // 2: slotd.wire.v1.Request.ask:type_name -> slotd.wire.v1.Ask
+	4,  // 3: slotd.wire.v1.Request.synced:type_name -> slotd.wire.v1.Synced
+	6,  // 4: slotd.wire.v1.Ask.order:type_name -> slotd.wire.v1.Order
+	9,  // 5: slotd.wire.v1.Ask.bypass:type_name -> slotd.wire.v1.Grant
+	8,  // 6: slotd.wire.v1.Replies.replies:type_name -> slotd.wire.v1.Reply
+	4,  // 7: slotd.wire.v1.Reply.ready:type_name -> slotd.wire.v1.Synced
+	6,  // 8: slotd.wire.v1.Reply.queued:type_name -> slotd.wire.v1.Order
+	9,  // 9: slotd.wire.v1.Reply.grant:type_name -> slotd.wire.v1.Grant
+	17, // 10: slotd.wire.v1.Reply.refused:type_name -> slotd.v1.Error
+	17, // 11: slotd.wire.v1.Reply.revoked:type_name -> slotd.v1.Error
+	11, // 12: slotd.wire.v1.Reply.released:type_name -> slotd.wire.v1.Released
+	6,  // 13: slotd.wire.v1.Grant.order:type_name -> slotd.wire.v1.Order
+	10, // 14: slotd.wire.v1.Grant.nodes:type_name -> slotd.wire.v1.Node
+	16, // 15: slotd.wire.v1.ExplainResponse.waits:type_name -> slotd.wire.v1.ExplainResponse.WaitsEntry
+	18, // 16: slotd.wire.v1.OrphansRequest.filter:type_name -> slotd.v1.ListTicketsRequest
+	14, // 17: slotd.wire.v1.ExplainResponse.WaitsEntry.value:type_name -> slotd.wire.v1.Wait
+	1,  // 18: slotd.wire.v1.Arbiter.Session:input_type -> slotd.wire.v1.Requests
+	12, // 19: slotd.wire.v1.Arbiter.Explain:input_type -> slotd.wire.v1.ExplainRequest
+	15, // 20: slotd.wire.v1.Arbiter.Orphans:input_type -> slotd.wire.v1.OrphansRequest
+	19, // 21: slotd.wire.v1.Peer.Admit:input_type -> slotd.v1.AdmitRequest
+	20, // 22: slotd.wire.v1.Peer.GetTicket:input_type -> slotd.v1.GetTicketRequest
+	21, // 23: slotd.wire.v1.Peer.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
+	22, // 24: slotd.wire.v1.Peer.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
+	18, // 25: slotd.wire.v1.Peer.ListTickets:input_type -> slotd.v1.ListTicketsRequest
+	23, // 26: slotd.wire.v1.Peer.GetStatus:input_type -> slotd.v1.GetStatusRequest
+	24, // 27: slotd.wire.v1.Peer.GetScheduler:input_type -> slotd.v1.ListEntitiesRequest
+	0,  // 28: slotd.wire.v1.Peer.AwaitPolicy:input_type -> slotd.wire.v1.AwaitPolicyRequest
+	7,  // 29: slotd.wire.v1.Arbiter.Session:output_type -> slotd.wire.v1.Replies
+	13, // 30: slotd.wire.v1.Arbiter.Explain:output_type -> slotd.wire.v1.ExplainResponse
+	25, // 31: slotd.wire.v1.Arbiter.Orphans:output_type -> slotd.v1.ListTicketsResponse
+	26, // 32: slotd.wire.v1.Peer.Admit:output_type -> slotd.v1.Ticket
+	26, // 33: slotd.wire.v1.Peer.GetTicket:output_type -> slotd.v1.Ticket
+	26, // 34: slotd.wire.v1.Peer.RenewTicket:output_type -> slotd.v1.Ticket
+	26, // 35: slotd.wire.v1.Peer.ReleaseTicket:output_type -> slotd.v1.Ticket
+	25, // 36: slotd.wire.v1.Peer.ListTickets:output_type -> slotd.v1.ListTicketsResponse
+	27, // 37: slotd.wire.v1.Peer.GetStatus:output_type -> slotd.v1.Status
+	28, // 38: slotd.wire.v1.Peer.GetScheduler:output_type -> slotd.v1.SystemTables
+	4,  // 39: slotd.wire.v1.Peer.AwaitPolicy:output_type -> slotd.wire.v1.Synced
+	29, // [29:40] is the sub-list for method output_type
+	18, // [18:29] is the sub-list for method input_type
+	18, // [18:18] is the sub-list for extension type_name
+	18, // [18:18] is the sub-list for extension extendee
+	0,  // [0:18] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_wire_proto_init() }
@@ -1246,14 +1331,14 @@ func file_internal_wire_wire_proto_init() {
 	if File_internal_wire_wire_proto != nil {
 		return
 	}
-	file_internal_wire_wire_proto_msgTypes[1].OneofWrappers = []any{
+	file_internal_wire_wire_proto_msgTypes[2].OneofWrappers = []any{
 		(*Request_Hello)(nil),
 		(*Request_Ask)(nil),
 		(*Request_Hold)(nil),
 		(*Request_Synced)(nil),
 		(*Request_Release)(nil),
 	}
-	file_internal_wire_wire_proto_msgTypes[7].OneofWrappers = []any{
+	file_internal_wire_wire_proto_msgTypes[8].OneofWrappers = []any{
 		(*Reply_Ready)(nil),
 		(*Reply_Queued)(nil),
 		(*Reply_Grant)(nil),
@@ -1267,7 +1352,7 @@ func file_internal_wire_wire_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_wire_proto_rawDesc), len(file_internal_wire_wire_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   16,
+			NumMessages:   17,
 			NumExtensions: 0,
 			NumServices:   2,
 		},

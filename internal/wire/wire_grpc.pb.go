@@ -211,6 +211,8 @@ const (
 	Peer_ReleaseTicket_FullMethodName = "/slotd.wire.v1.Peer/ReleaseTicket"
 	Peer_ListTickets_FullMethodName   = "/slotd.wire.v1.Peer/ListTickets"
 	Peer_GetStatus_FullMethodName     = "/slotd.wire.v1.Peer/GetStatus"
+	Peer_GetScheduler_FullMethodName  = "/slotd.wire.v1.Peer/GetScheduler"
+	Peer_AwaitPolicy_FullMethodName   = "/slotd.wire.v1.Peer/AwaitPolicy"
 )
 
 // PeerClient is the client API for Peer service.
@@ -226,6 +228,9 @@ type PeerClient interface {
 	ReleaseTicket(ctx context.Context, in *v1.ReleaseTicketRequest, opts ...grpc.CallOption) (*v1.Ticket, error)
 	ListTickets(ctx context.Context, in *v1.ListTicketsRequest, opts ...grpc.CallOption) (*v1.ListTicketsResponse, error)
 	GetStatus(ctx context.Context, in *v1.GetStatusRequest, opts ...grpc.CallOption) (*v1.Status, error)
+	GetScheduler(ctx context.Context, in *v1.ListEntitiesRequest, opts ...grpc.CallOption) (*v1.SystemTables, error)
+	// AwaitPolicy returns once the leader has read a change.
+	AwaitPolicy(ctx context.Context, in *AwaitPolicyRequest, opts ...grpc.CallOption) (*Synced, error)
 }
 
 type peerClient struct {
@@ -296,6 +301,26 @@ func (c *peerClient) GetStatus(ctx context.Context, in *v1.GetStatusRequest, opt
 	return out, nil
 }
 
+func (c *peerClient) GetScheduler(ctx context.Context, in *v1.ListEntitiesRequest, opts ...grpc.CallOption) (*v1.SystemTables, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(v1.SystemTables)
+	err := c.cc.Invoke(ctx, Peer_GetScheduler_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *peerClient) AwaitPolicy(ctx context.Context, in *AwaitPolicyRequest, opts ...grpc.CallOption) (*Synced, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Synced)
+	err := c.cc.Invoke(ctx, Peer_AwaitPolicy_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // PeerServer is the server API for Peer service.
 // All implementations must embed UnimplementedPeerServer
 // for forward compatibility.
@@ -309,6 +334,9 @@ type PeerServer interface {
 	ReleaseTicket(context.Context, *v1.ReleaseTicketRequest) (*v1.Ticket, error)
 	ListTickets(context.Context, *v1.ListTicketsRequest) (*v1.ListTicketsResponse, error)
 	GetStatus(context.Context, *v1.GetStatusRequest) (*v1.Status, error)
+	GetScheduler(context.Context, *v1.ListEntitiesRequest) (*v1.SystemTables, error)
+	// AwaitPolicy returns once the leader has read a change.
+	AwaitPolicy(context.Context, *AwaitPolicyRequest) (*Synced, error)
 	mustEmbedUnimplementedPeerServer()
 }
 
@@ -336,6 +364,12 @@ func (UnimplementedPeerServer) ListTickets(context.Context, *v1.ListTicketsReque
 }
 func (UnimplementedPeerServer) GetStatus(context.Context, *v1.GetStatusRequest) (*v1.Status, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetStatus not implemented")
+}
+func (UnimplementedPeerServer) GetScheduler(context.Context, *v1.ListEntitiesRequest) (*v1.SystemTables, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetScheduler not implemented")
+}
+func (UnimplementedPeerServer) AwaitPolicy(context.Context, *AwaitPolicyRequest) (*Synced, error) {
+	return nil, status.Error(codes.Unimplemented, "method AwaitPolicy not implemented")
 }
 func (UnimplementedPeerServer) mustEmbedUnimplementedPeerServer() {}
 func (UnimplementedPeerServer) testEmbeddedByValue()              {}
@@ -466,6 +500,42 @@ func _Peer_GetStatus_Handler(srv interface{}, ctx context.Context, dec func(inte
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Peer_GetScheduler_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(v1.ListEntitiesRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(PeerServer).GetScheduler(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Peer_GetScheduler_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(PeerServer).GetScheduler(ctx, req.(*v1.ListEntitiesRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Peer_AwaitPolicy_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(AwaitPolicyRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(PeerServer).AwaitPolicy(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Peer_AwaitPolicy_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(PeerServer).AwaitPolicy(ctx, req.(*AwaitPolicyRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Peer_ServiceDesc is the grpc.ServiceDesc for Peer service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -496,6 +566,14 @@ var Peer_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetStatus",
 			Handler:    _Peer_GetStatus_Handler,
+		},
+		{
+			MethodName: "GetScheduler",
+			Handler:    _Peer_GetScheduler_Handler,
+		},
+		{
+			MethodName: "AwaitPolicy",
+			Handler:    _Peer_AwaitPolicy_Handler,
 		},
 	},
 	Streams:  []grpc.StreamDesc{},

@@ -34,7 +34,7 @@ type Query = apiv1.Query
 // Client talks to one leader, or to a load balancer in front of several. It is
 // safe for concurrent use.
 type Client struct {
-	api   apiv1.LeaderClient
+	conn  grpc.ClientConnInterface
 	close func()
 }
 
@@ -50,7 +50,7 @@ func New(server string) (*Client, error) {
 	case err != nil || target.Host == "":
 	case target.Scheme == "http" || target.Scheme == "https":
 		conn := newHTTPConn(target)
-		return &Client{apiv1.NewLeaderClient(conn), conn.client.CloseIdleConnections}, nil
+		return &Client{conn, conn.client.CloseIdleConnections}, nil
 	case target.Scheme == "grpc":
 		return dialGRPC(target.Host)
 	}
@@ -73,7 +73,7 @@ func dialGRPC(address string) (*Client, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the server %q is not allowed: %w", address, err)
 	}
-	return &Client{apiv1.NewLeaderClient(conn), func() { _ = conn.Close() }}, nil
+	return &Client{conn, func() { _ = conn.Close() }}, nil
 }
 
 // callError gives both transports the same errors.
@@ -90,7 +90,10 @@ func callError(ctx context.Context, server string, err error) error {
 
 // API returns the calls of the Leader service. An error is an *apiv1.Error, or
 // the cause of the call's context if that ended first.
-func (c *Client) API() apiv1.LeaderClient { return c.api }
+func (c *Client) API() apiv1.LeaderClient { return apiv1.NewLeaderClient(c.conn) }
+
+// Policies returns the calls that read and change the policy. Errors are as for API.
+func (c *Client) Policies() apiv1.PoliciesClient { return apiv1.NewPoliciesClient(c.conn) }
 
 // Close drops the connections. Release all tickets first.
 func (c *Client) Close() { c.close() }

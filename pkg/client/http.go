@@ -9,7 +9,6 @@ import (
 	"net"
 	"net/http"
 	"net/url"
-	"strconv"
 	"strings"
 	"time"
 
@@ -43,57 +42,46 @@ func (c *httpConn) NewStream(context.Context, *grpc.StreamDesc, string, ...grpc.
 	return nil, errors.New("the HTTP API has no streams")
 }
 
+// routes has the HTTP method and path of each call.
+var routes = map[string]string{
+	apiv1.Leader_Admit_FullMethodName:         "POST /v1/tickets",
+	apiv1.Leader_GetTicket_FullMethodName:     "GET /v1/tickets/{id}",
+	apiv1.Leader_RenewTicket_FullMethodName:   "POST /v1/tickets/{id}/renew",
+	apiv1.Leader_ReleaseTicket_FullMethodName: "DELETE /v1/tickets/{id}",
+	apiv1.Leader_ListTickets_FullMethodName:   "GET /v1/tickets",
+	apiv1.Leader_GetStatus_FullMethodName:     "GET /v1/status",
+
+	apiv1.Policies_GetPolicy_FullMethodName:          "GET /v1/policy",
+	apiv1.Policies_PutPolicy_FullMethodName:          "PUT /v1/policy",
+	apiv1.Policies_ResetPolicy_FullMethodName:        "DELETE /v1/policy",
+	apiv1.Policies_ListPolicyVersions_FullMethodName: "GET /v1/policy/history",
+	apiv1.Policies_RollBackPolicy_FullMethodName:     "POST /v1/policy/rollback",
+	apiv1.Policies_ExecuteSql_FullMethodName:         "POST /v1/sql",
+	apiv1.Policies_ListWorkloads_FullMethodName:      "GET /v1/workloads",
+	apiv1.Policies_ListResources_FullMethodName:      "GET /v1/resources",
+	apiv1.Policies_GetScheduler_FullMethodName:       "GET /v1/scheduler",
+}
+
 func (c *httpConn) Invoke(ctx context.Context, name string, args, reply any, _ ...grpc.CallOption) error {
 	req, isMessage := args.(proto.Message)
 	into, isReply := reply.(proto.Message)
-	method, path, query := route(req)
-	if !isMessage || !isReply || method == "" {
+	method, path, known := strings.Cut(routes[name], " ")
+	if !isMessage || !isReply || !known {
 		return fmt.Errorf("%s has no HTTP route", name)
 	}
-	var body []byte
-	if method != http.MethodGet {
-		body = apijson.Marshal(req)
+	if ticket, ok := req.(interface{ GetId() string }); ok {
+		path = strings.Replace(path, "{id}", strings.ReplaceAll(url.PathEscape(ticket.GetId()), ".", "%2E"), 1)
 	}
 	target := strings.TrimSuffix(c.base.String(), "/") + path
-	if len(query) > 0 {
-		target += "?" + query.Encode()
+	var body []byte
+	if file, hasText := req.(interface{ GetText() []byte }); hasText {
+		target, body = target+"?"+apijson.MarshalQuery(req).Encode(), file.GetText()
+	} else if method == http.MethodGet {
+		target += "?" + apijson.MarshalQuery(req).Encode()
+	} else {
+		body = apijson.Marshal(req)
 	}
 	return callError(ctx, c.base.Redacted(), c.do(ctx, method, target, body, into))
-}
-
-func route(req proto.Message) (method, path string, query url.Values) {
-	query = url.Values{}
-	set := func(name, value string) {
-		if value != "" {
-			query.Set(name, value)
-		}
-	}
-	ticket := func(id string) string { return "/v1/tickets/" + strings.ReplaceAll(url.PathEscape(id), ".", "%2E") }
-	switch req := req.(type) {
-	case *apiv1.AdmitRequest:
-		return http.MethodPost, "/v1/tickets", nil
-	case *apiv1.GetTicketRequest:
-		set("wait", req.GetWait().AsDuration().String())
-		set("etag", req.GetEtag())
-		return http.MethodGet, ticket(req.GetId()), query
-	case *apiv1.RenewTicketRequest:
-		return http.MethodPost, ticket(req.GetId()) + "/renew", nil
-	case *apiv1.ReleaseTicketRequest:
-		return http.MethodDelete, ticket(req.GetId()), nil
-	case *apiv1.ListTicketsRequest:
-		for _, state := range req.GetState() {
-			query.Add("state", apijson.Word(state))
-		}
-		set("workload", req.GetWorkload())
-		set("org", req.GetOrg())
-		set("user", req.GetUser())
-		set("page_size", strconv.Itoa(int(req.GetPageSize())))
-		set("page_token", req.GetPageToken())
-		return http.MethodGet, "/v1/tickets", query
-	case *apiv1.GetStatusRequest:
-		return http.MethodGet, "/v1/status", nil
-	}
-	return "", "", nil
 }
 
 func (c *httpConn) do(ctx context.Context, method, target string, body []byte, into proto.Message) error {

@@ -3,6 +3,7 @@ package client
 import (
 	"cmp"
 	"context"
+	"maps"
 	"sync"
 	"time"
 
@@ -58,15 +59,15 @@ func (c *Client) Admit(ctx context.Context, q Query) (*Ticket, error) {
 	if _, err := proto.Marshal(req); err != nil {
 		return nil, apierr.Invalid("%v", err)
 	}
-	asking, cancel := context.WithTimeoutCause(ctx, max(cmp.Or(q.Timeout, apiv1.DefaultTimeout), 0)+answerWait,
+	asking, cancel := context.WithTimeoutCause(ctx, max(cmp.Or(q.Timeout, apiv1.MaxTimeout), 0)+answerWait,
 		apierr.Unavailable("the leader has not answered, though the query's timeout has passed"))
 	defer cancel()
 	sent := time.Now()
-	admitted, err := c.api.Admit(asking, req)
+	admitted, err := c.API().Admit(asking, req)
 	if err != nil {
 		return nil, err
 	}
-	t := &Ticket{api: c.api, id: admitted.GetId(), lease: admitted.GetLease().AsDuration(), latest: admitted}
+	t := &Ticket{api: c.API(), id: admitted.GetId(), lease: admitted.GetLease().AsDuration(), latest: admitted}
 	t.ctx, t.cancel = context.WithCancelCause(ctx)
 	// All that is known of the lease's start is that it was after sent. After a
 	// long wait that is too little, and a renewal tells more.
@@ -94,6 +95,9 @@ func (t *Ticket) Workload() string { return t.Info().GetWorkload() }
 
 // Nodes returns where the query runs, with its latest allowance on each.
 func (t *Ticket) Nodes() []*apiv1.TicketNode { return t.Info().GetNodes() }
+
+// Settings returns what the workload sets for the engine, such as max_threads.
+func (t *Ticket) Settings() map[string]string { return maps.Clone(t.Info().GetSettings()) }
 
 // Info returns the ticket as the leader last described it. Do not modify it.
 func (t *Ticket) Info() *apiv1.Ticket {

@@ -2,35 +2,79 @@ package policy
 
 import (
 	"fmt"
+	"strconv"
 
 	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/internal/text"
 )
 
-// OpenObserve names the default preset: the work groups short, long and
-// background, set by the O2_WORK_GROUP_* variables.
-const OpenObserve = "openobserve"
+// The presets.
+const (
+	// OpenObserve is the default: the work groups short, long and background,
+	// set by the O2_WORK_GROUP_* variables.
+	OpenObserve = "openobserve"
+	// Nano is four priority tiers, set by the SEARCH_* variables.
+	Nano = "nano"
+	// Loki is one fair queue, whose queries each take a slot on any node.
+	Loki = "loki"
+	// Empty has no workloads, and admits everything.
+	Empty = "empty"
+)
+
+const presetRoot = "all"
 
 // Preset returns a built-in policy, adjusted by the NAME=value pairs in environ.
 // The warnings are about settings that are valid but may not do what was meant.
 func Preset(name string, environ []string) (p *Policy, warnings []string, err error) {
-	if name != OpenObserve {
-		return nil, nil, fmt.Errorf("there is no preset %q: use %s", text.Clip(name), OpenObserve)
-	}
 	env := setting.NewEnv(environ)
-	p, warnings = workGroups(env)
+	switch name {
+	case OpenObserve:
+		p, warnings = workGroups(env)
+	case Nano:
+		p = tiers(env)
+	case Loki:
+		p = &Policy{Workloads: []Workload{{Name: presetRoot}, {
+			Name: "default", Parent: presetRoot, QueueOrder: OrderFair, MaxWaitingQueriesPerOrg: 32_000, SlotsPerNode: 1, NodeSelection: SelectAny,
+		}}}
+	case Empty:
+		p = &Policy{Workloads: []Workload{}}
+	default:
+		return nil, nil, fmt.Errorf("there is no preset %q; %s", text.Clip(name), text.Choices(name, []string{OpenObserve, Nano, Loki, Empty}))
+	}
 	if err := env.Err(); err != nil {
 		return nil, nil, err
 	}
 	return p, warnings, nil
 }
 
+func tiers(env *setting.Env) *Policy {
+	engine := func(seconds, gib, threads, priority, waitSeconds int64) map[string]string {
+		text := func(n int64) string { return strconv.FormatInt(n, 10) }
+		return map[string]string{
+			"max_execution_time": text(seconds), "max_memory_usage": text(gib << 30), "max_threads": text(threads),
+			"priority": text(priority), "queue_max_wait_ms": text(waitSeconds * 1000),
+		}
+	}
+	const adhoc = "adhoc"
+	return &Policy{DefaultWorkload: "interactive", Workloads: []Workload{
+		{Name: presetRoot},
+		{Name: "detection", Parent: presetRoot, Bypass: true, EngineSettings: engine(30, 5, 8, 1, 5)},
+		{Name: "near_realtime", Parent: presetRoot, Priority: 1, Bypass: true, EngineSettings: engine(30, 5, 8, 1, 5)},
+		{
+			Name: adhoc, Parent: presetRoot, Priority: 2, OnUserLimit: UserRejected,
+			MaxConcurrentQueries: setting.AdhocLimit.In(env), MaxConcurrentQueriesPerUser: setting.PerUserLimit.In(env),
+			MaxWaitingQueries: setting.MaxQueueDepth.In(env), QueueTimeoutMillis: setting.QueueTimeoutMillis.In(env),
+		},
+		{Name: "interactive", Parent: adhoc, Priority: 2, EngineSettings: engine(300, 20, 16, 3, 60)},
+		{Name: "analytics", Parent: adhoc, Priority: 3, EngineSettings: engine(3600, 50, 32, 5, 120)},
+	}}
+}
+
 func workGroups(env *setting.Env) (*Policy, []string) {
-	const root = "all"
 	maxNodes, selection := setting.MaxNodes.In(env), Selection(setting.Strategy.In(env))
 	group := func(name string, role RoleGroup, vars setting.Group, perOrg, perUser int) Workload {
 		w := Workload{
-			Name: name, Parent: root, RoleGroup: role,
+			Name: name, Parent: presetRoot, RoleGroup: role,
 			MaxConcurrentQueries:        vars.Concurrency.In(env),
 			MaxConcurrentQueriesPerOrg:  perOrg,
 			MaxConcurrentQueriesPerUser: perUser,
@@ -51,11 +95,9 @@ func workGroups(env *setting.Env) (*Policy, []string) {
 	long := group("long", RoleInteractive, setting.Long, setting.OrgLong.In(env), setting.UserLong.In(env))
 	background := group("background", RoleBackground, setting.Background, 0, 0)
 	p := &Policy{
-		Workloads: []Workload{{Name: root}, short, long, background},
-		Classifier: &Classifier{
-			BaseSpeedMiB: setting.BaseSpeed.In(env), BaseSeconds: setting.BaseSecs.In(env), CoreShare: short.ResourceShare,
-			Short: short.Name, Long: long.Name, Background: background.Name,
-		},
+		Workloads:       []Workload{{Name: presetRoot}, short, long, background},
+		DefaultWorkload: short.Name, LongWorkload: long.Name, BackgroundWorkload: background.Name,
+		BaseSpeedMiB: setting.BaseSpeed.In(env), BaseSeconds: setting.BaseSecs.In(env), CoreShare: short.ResourceShare,
 		LimitCPU:       setting.CPULimitEnabled.In(env),
 		FixedAllowance: !setting.DynamicResource.In(env),
 	}

@@ -1,102 +1,257 @@
 package policy
 
 import (
+	"cmp"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
+	"regexp"
 	"slices"
+	"strconv"
+	"strings"
+	"unicode/utf8"
 
 	"github.com/slotd/slotd/internal/exact"
-	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/internal/text"
 )
 
-const maxWorkloads = 1024
+const (
+	// maxEntities bounds the workloads, and so the tree's depth, and the resources.
+	maxEntities = 1024
+	// maxStoredBytes bounds a policy's JSON. etcd takes it twice in one write.
+	maxStoredBytes = 512 << 10
+	// maxTextBytes bounds an organization, a user and an engine setting's value.
+	maxTextBytes      = 256
+	maxEngineSettings = 64
+)
 
-// Validate returns all that is wrong with the policy, or nil.
+var engineSettingForm = regexp.MustCompile(`^[A-Za-z_][A-Za-z0-9_]{0,127}$`)
+
+// Validate returns the first thing that is wrong with the policy, or nil.
 func (p *Policy) Validate() error {
-	if len(p.Workloads) == 0 || len(p.Workloads) > maxWorkloads {
-		return fmt.Errorf("the policy has %d workloads: give it 1 to %d", len(p.Workloads), maxWorkloads)
+	if max(len(p.Workloads), len(p.Resources)) > maxEntities {
+		return faultf("", "", "there are %d workloads and %d resources: a policy may have %d of each", len(p.Workloads), len(p.Resources), maxEntities)
 	}
-	leaves := p.Leaves()
-	errs := []error{p.validateTree(), setting.InRange("reserved_ttl_ms", p.ReservedTTLMillis, 0, setting.MaxTTLMillis)}
+	for _, step := range []func() error{p.validateNames, p.validateResources, p.validateTree, p.validateWorkloads, p.validateRules} {
+		if err := step(); err != nil {
+			return err
+		}
+	}
+	if err := p.validateGuarantees(); err != nil {
+		return err
+	}
+	if encoded, err := json.Marshal(p); err != nil || len(encoded) > maxStoredBytes {
+		return faultf("", "", "the policy takes %d KiB as JSON, and may take %d: use fewer overrides or pins", len(encoded)>>10, maxStoredBytes>>10)
+	}
+	return nil
+}
+
+// checkText allows any text that can be shown.
+func checkText(what, s string, most int) error {
+	if s == "" || len(s) > most || !utf8.ValidString(s) || strings.ContainsFunc(s, func(r rune) bool { return !strconv.IsPrint(r) }) {
+		return fmt.Errorf("%s %q is not allowed: use 1 to %d bytes of printable text", what, text.Clip(s), most)
+	}
+	return nil
+}
+
+func (p *Policy) validateNames() error {
+	taken := map[string]bool{}
+	for _, name := range append(p.resourceNames(), p.workloadNames()...) {
+		if err := checkText("the name", name, text.MaxNameBytes); err != nil {
+			return faultf(partEntity, name, "%v", err)
+		}
+		if taken[name] {
+			return faultf(partEntity, name, "%q is defined twice: workloads and resources each need a name of their own", name)
+		}
+		taken[name] = true
+	}
+	return nil
+}
+
+func (p *Policy) validateResources() error {
+	owners := map[OperationKind]string{}
+	for _, r := range p.Resources {
+		if r.unit() == "" {
+			return faultf(partEntity, r.Name, "resource %q needs an operation, such as READ DISK name, MASTER THREAD or QUERY", r.Name)
+		}
+		for _, op := range r.Operations {
+			switch owner, taken := owners[op.Kind]; {
+			case op.Kind.unit() != r.unit():
+				return faultf(partEntity, r.Name, "resource %q mixes %s and %s, which are counted in different units: make them two resources",
+					r.Name, r.Operations[0], op)
+			case op.Disk != "" && (r.unit() != unitBytes || checkText("", op.Disk, text.MaxNameBytes) != nil):
+				return faultf(partEntity, r.Name, "resource %q cannot have the disk %q", r.Name, text.Clip(op.Disk))
+			case taken && owner != r.Name && r.unit() != unitBytes:
+				return faultf(partEntity, r.Name, "%s belongs to resource %q already: only one resource may have it", op, owner)
+			}
+			owners[op.Kind] = r.Name
+		}
+	}
+	return nil
+}
+
+func (p *Policy) parents() map[string]string {
+	parents := make(map[string]string, len(p.Workloads))
 	for _, w := range p.Workloads {
-		if err := w.validate(slices.Contains(leaves, w.Name)); err != nil {
-			errs = append(errs, fmt.Errorf("workload %q: %w", text.Clip(w.Name), err))
-		}
+		parents[w.Name] = w.Parent
 	}
-	if p.Classifier != nil {
-		if err := p.Classifier.validate(leaves); err != nil {
-			errs = append(errs, fmt.Errorf("classifier: %w", err))
-		}
-	}
-	return errors.Join(errs...)
+	return parents
 }
 
 func (p *Policy) validateTree() error {
-	parents, names, roots := map[string]string{}, []string{}, 0
-	for _, w := range p.Workloads {
-		if _, taken := parents[w.Name]; taken {
-			return fmt.Errorf("two workloads are called %q: rename one", text.Clip(w.Name))
-		}
-		parents[w.Name], names = w.Parent, append(names, w.Name)
-		if w.Parent == "" {
-			roots++
-		}
-	}
-	if roots != 1 {
-		return fmt.Errorf("%d workloads have no parent: there must be exactly one root", roots)
-	}
+	parents, root := p.parents(), ""
 	for _, w := range p.Workloads {
 		if _, known := parents[w.Parent]; !known && w.Parent != "" {
-			return fmt.Errorf("workload %q is in %q, which does not exist; %s",
-				text.Clip(w.Name), text.Clip(w.Parent), text.Choices(w.Parent, names))
+			return faultf(partEntity, w.Name, "workload %q is in %v", w.Name, p.noWorkload(w.Parent))
 		}
-		for above, steps := w.Parent, 0; above != ""; above, steps = parents[above], steps+1 {
-			if steps > len(names) {
-				return fmt.Errorf("the parents of workload %q form a cycle: lead them to the root", text.Clip(w.Name))
+		if w.Parent == "" && root != "" {
+			return faultf(partEntity, w.Name, "workload %q has no parent, but %q is the root already: put it in a workload", w.Name, root)
+		} else if w.Parent == "" {
+			root = w.Name
+		}
+	}
+	rooted := map[string]bool{"": true}
+	for _, w := range p.Workloads {
+		var path []string
+		for above := w.Name; !rooted[above]; above = parents[above] {
+			if path = append(path, above); len(path) > len(parents) {
+				return faultf(partEntity, above, "workload %q is inside itself: give it a parent that leads to the root", above)
+			}
+		}
+		for _, name := range path {
+			rooted[name] = true
+		}
+	}
+	return nil
+}
+
+// noWorkload words a reference to a workload that does not exist.
+func (p *Policy) noWorkload(name string) error {
+	if p.resource(name) != nil {
+		return fmt.Errorf("%q, which is a resource and not a workload", name)
+	}
+	if len(p.Workloads) == 0 {
+		return fmt.Errorf("%q, which does not exist: create it first", text.Clip(name))
+	}
+	return fmt.Errorf("%q, which does not exist; %s", text.Clip(name), nearest(name, p.workloadNames()))
+}
+
+func (p *Policy) noResource(name string) error {
+	if p.workload(name) != nil {
+		return fmt.Errorf("%q, which is a workload and not a resource", name)
+	}
+	if len(p.Resources) == 0 {
+		return fmt.Errorf("%q, which does not exist: create the resource first", text.Clip(name))
+	}
+	return fmt.Errorf("%q, which does not exist; %s", text.Clip(name), nearest(name, p.resourceNames()))
+}
+
+func (p *Policy) validateWorkloads() error {
+	for _, w := range p.Workloads {
+		err := errors.Join(workloadFields.check(&w), checkOverrides(workloadFields, w.For), checkOverrides(orgFields, w.Orgs))
+		for _, resource := range slices.Sorted(maps.Keys(w.For)) {
+			if p.resource(resource) == nil {
+				err = cmp.Or(err, fmt.Errorf("it has settings for %w", p.noResource(resource)))
+			}
+		}
+		for _, org := range slices.Sorted(maps.Keys(w.Orgs)) {
+			err = cmp.Or(err, checkText("the organization", org, maxTextBytes))
+		}
+		for _, name := range slices.Sorted(maps.Keys(w.EngineSettings)) {
+			err = cmp.Or(err, checkEngineSetting(name, w.EngineSettings[name]))
+		}
+		if len(w.EngineSettings) > maxEngineSettings {
+			err = fmt.Errorf("it has %d engine settings: use at most %d", len(w.EngineSettings), maxEngineSettings)
+		}
+		if err != nil {
+			return faultf(partEntity, w.Name, "workload %q: %v", w.Name, err)
+		}
+	}
+	return nil
+}
+
+func checkEngineSetting(name, value string) error {
+	if !engineSettingForm.MatchString(name) {
+		return fmt.Errorf("the engine setting %q is not allowed: use letters, digits and '_'", text.Clip(name))
+	}
+	return checkText("the value of "+name, value, maxTextBytes)
+}
+
+func checkOverrides(fs fields[Workload], all map[string]Overrides) error {
+	for _, target := range slices.Sorted(maps.Keys(all)) {
+		for _, name := range slices.Sorted(maps.Keys(all[target])) {
+			if current, isAlias := aliases[name]; isAlias {
+				return fmt.Errorf("write %s as %s", name, current)
+			}
+			if err := override(fs, new(Overrides), assignment{name: name, value: number(all[target][name])}); err != nil {
+				return err
 			}
 		}
 	}
 	return nil
 }
 
-func (w Workload) validate(leaf bool) error {
-	errs := []error{
-		text.CheckName("the name", w.Name),
-		setting.InRange("max_concurrent_queries", w.MaxConcurrentQueries, 0, setting.MaxCount),
-		setting.InRange("max_concurrent_queries_per_org", w.MaxConcurrentQueriesPerOrg, 0, setting.MaxCount),
-		setting.InRange("max_concurrent_queries_per_user", w.MaxConcurrentQueriesPerUser, 0, setting.MaxCount),
-		setting.InRange("max_nodes_per_query", w.MaxNodesPerQuery, 0, setting.MaxCount),
-		setting.InRange("slots_per_node", w.SlotsPerNode, 0, setting.MaxSlots),
-		setting.InRange("max_slot_share", w.MaxSlotShare, 0, 1),
-		setting.InRange("resource_share", w.ResourceShare, 0, 1),
-		among("node_selection", w.NodeSelection, SelectAll, SelectOrg, SelectStream),
-		among("role_group", w.RoleGroup, RoleBoth, RoleInteractive, RoleBackground),
-	}
-	if !leaf && (w.SlotsPerNode != 0 || w.NodeSelection != "" || w.MaxNodesPerQuery != 0 || w.ResourceShare != 0) {
-		errs = append(errs, errors.New("it has children and so runs no queries: "+
-			"move slots_per_node, node_selection, max_nodes_per_query and resource_share to its leaves"))
-	}
-	return errors.Join(errs...)
-}
-
-func (c *Classifier) validate(leaves []string) error {
-	errs := []error{setting.InRange("core_share", c.CoreShare, 0, 1)}
-	if c.BaseSpeedMiB <= 0 || c.BaseSeconds <= 0 || !exact.Finite(c.BaseSpeedMiB) || !exact.Finite(c.BaseSeconds) {
-		errs = append(errs, fmt.Errorf("base_speed_mib is %v and base_seconds is %v: use numbers above 0",
-			c.BaseSpeedMiB, c.BaseSeconds))
-	}
-	for _, name := range []string{c.Short, c.Long, c.Background} {
-		if !slices.Contains(leaves, name) {
-			errs = append(errs, fmt.Errorf("%q is not a leaf workload; %s", text.Clip(name), text.Choices(name, leaves)))
+func (p *Policy) validateRules() error {
+	for _, f := range policyFields {
+		value, isSet := f.get(p)
+		if err := (fields[Policy]{f}).check(p); err != nil {
+			return faultf(partSetting, f.name, "%v", err)
+		}
+		if isSet && isReference(f) && p.workload(value.text) == nil {
+			return faultf(partSetting, f.name, "%s is %v", f.name, p.noWorkload(value.text))
 		}
 	}
-	return errors.Join(errs...)
+	parents, pinned := p.parents(), map[string]bool{}
+	for _, pin := range p.Pins {
+		err := checkText("the user", pin.User, maxTextBytes)
+		if pin.Org != "" {
+			err = cmp.Or(err, checkText("the organization", pin.Org, maxTextBytes))
+		}
+		if _, known := parents[pin.Workload]; !known {
+			err = cmp.Or(err, fmt.Errorf("user %q is pinned to %w", pin.User, p.noWorkload(pin.Workload)))
+		}
+		if pinned[pin.key()] {
+			err = fmt.Errorf("user %q is pinned twice: keep one", pin.User)
+		}
+		if pinned[pin.key()] = true; err != nil {
+			return faultf(partPin, pin.key(), "%v", err)
+		}
+	}
+	return nil
 }
 
-func among[T ~string](name string, value T, allowed ...T) error {
-	if value == "" || slices.Contains(allowed, value) {
-		return nil
+func (pin Pin) key() string { return pin.Org + "\x00" + pin.User }
+
+// validateGuarantees refuses guarantees that cannot all be kept.
+func (p *Policy) validateGuarantees() error {
+	children, resource := map[string][]Workload{}, p.QueryResource()
+	for _, w := range p.Workloads {
+		children[w.Parent] = append(children[w.Parent], w.With(w.For[resource]))
 	}
-	return fmt.Errorf("%s is %q: use one of %v", name, text.Clip(string(value)), allowed)
+	var promised func(w Workload) (exact.Number, error)
+	promised = func(w Workload) (exact.Number, error) {
+		sum := exact.Int(0)
+		for _, child := range children[w.Name] {
+			share, err := promised(child)
+			if err != nil {
+				return sum, err
+			}
+			sum = sum.Plus(share)
+		}
+		if own := exact.Decimal(w.GuaranteedSlotShare); sum.Less(own) {
+			sum = own
+		}
+		if most := cmp.Or(w.MaxSlotShare, 1); exact.Decimal(most).Less(sum) {
+			return sum, faultf(partEntity, w.Name, "workload %q may hold %v of the slots, but the guaranteed shares in it come to %v: lower them",
+				w.Name, most, sum.Float())
+		}
+		return sum, nil
+	}
+	for _, root := range children[""] {
+		if _, err := promised(root); err != nil {
+			return err
+		}
+	}
+	return nil
 }

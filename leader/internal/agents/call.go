@@ -42,6 +42,8 @@ type call struct {
 	resendUntil time.Time
 }
 
+func (c call) forAll(int) call { return c }
+
 // round collects the answers of several agents to one call.
 type round struct {
 	done chan struct{}
@@ -74,8 +76,8 @@ func (w waiter) deliver(a answer) {
 	}
 }
 
-// callAll sends the call on every link, and waits at most wait for the answers.
-func callAll(ctx context.Context, links []*link, wait time.Duration, c call) []answer {
+// callAll sends each link its call, and waits at most wait for the answers.
+func callAll(ctx context.Context, links []*link, wait time.Duration, c func(link int) call) []answer {
 	if len(links) == 0 {
 		return nil
 	}
@@ -85,7 +87,7 @@ func callAll(ctx context.Context, links []*link, wait time.Duration, c call) []a
 	}
 	r := &round{done: make(chan struct{}), answers: answers, missing: len(links)}
 	for i, l := range links {
-		l.send(waiter{c, r, i})
+		l.send(waiter{c(i), r, i})
 	}
 	timer := time.NewTimer(wait)
 	defer timer.Stop()

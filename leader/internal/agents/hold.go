@@ -17,6 +17,8 @@ type Request struct {
 	Nodes            []*wire.Node
 	SlotsPerNode     int32
 	Share            *apiv1.Share
+	// Overdraft takes the slots even if they are not free.
+	Overdraft bool
 	// TTLMillis is 0 for each agent's own setting.
 	TTLMillis int64
 	Lease     time.Duration
@@ -29,8 +31,9 @@ type Request struct {
 
 // Hold is one attempt's reservations on all its nodes.
 //
-// A hold of no slots only tells the agents of the query, so that the engine can
-// look it up. Nothing depends on them then: a node that fails is left out.
+// A hold of no slots, or an overdraft, only tells the agents of the query, so that
+// the engine can look it up. Nothing depends on them then: a node that fails is
+// left out.
 type Hold struct {
 	Request
 	attempt *apiv1.Attempt
@@ -72,10 +75,20 @@ func (p *Pool) NewHold(req Request) *Hold {
 
 // Reserve asks all nodes for the slots.
 func (h *Hold) Reserve(ctx context.Context) error {
-	return h.require(ctx, &apiv1.AgentCall{Call: &apiv1.AgentCall_Reserve{Reserve: &apiv1.ReserveRequest{
-		Attempt: h.attempt, Workload: h.Workload, Slots: h.SlotsPerNode, TtlMs: h.TTLMillis, Share: h.Share,
-	}}})
+	byLane := map[int32]call{}
+	return h.require(ctx, func(i int) call {
+		lane := h.Nodes[i].GetLane()
+		if _, made := byLane[lane]; !made {
+			byLane[lane] = call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Reserve{Reserve: &apiv1.ReserveRequest{
+				Attempt: h.attempt, Workload: h.Workload, Slots: h.SlotsPerNode, TtlMs: h.TTLMillis, Share: h.Share, Lane: new(lane), Overdraft: h.Overdraft,
+			}}}}
+		}
+		return byLane[lane]
+	})
 }
+
+// Binding reports whether the query depends on all its agents.
+func (h *Hold) Binding() bool { return h.SlotsPerNode > 0 && !h.Overdraft }
 
 // Start puts the slots under a lease on all nodes.
 func (h *Hold) Start(ctx context.Context) error {
@@ -83,9 +96,9 @@ func (h *Hold) Start(ctx context.Context) error {
 	for _, l := range h.links {
 		l.locked(func() { l.holds[h.Ticket] = h })
 	}
-	return h.require(ctx, &apiv1.AgentCall{Call: &apiv1.AgentCall_Start{Start: &apiv1.StartRequest{
+	return h.require(ctx, call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Start{Start: &apiv1.StartRequest{
 		Attempt: h.attempt, LeaseMs: h.agentLeaseMillis(),
-	}}})
+	}}}}.forAll)
 }
 
 // agentLeaseMillis is longer than the holder's lease, so that the holder has
@@ -94,9 +107,8 @@ func (h *Hold) agentLeaseMillis() int64 {
 	return (h.Lease + max(h.Lease/20, 250*time.Millisecond)).Milliseconds()
 }
 
-func (h *Hold) require(ctx context.Context, message *apiv1.AgentCall) error {
-	c := call{AgentCall: message}
-	if h.SlotsPerNode > 0 {
+func (h *Hold) require(ctx context.Context, c func(link int) call) error {
+	if h.Binding() {
 		for i, a := range callAll(ctx, h.links, answerWait, c) {
 			if !a.ok() {
 				return &RefusalError{h.links[i].node.GetName(), a}
@@ -104,8 +116,12 @@ func (h *Hold) require(ctx context.Context, message *apiv1.AgentCall) error {
 		}
 		return nil
 	}
+	wait := politeWait
+	if h.Overdraft {
+		wait = bypassWait
+	}
 	var kept, failed []*link
-	for i, a := range callAll(ctx, h.links, politeWait, c) {
+	for i, a := range callAll(ctx, h.links, wait, c) {
 		if a.ok() {
 			kept = append(kept, h.links[i])
 		} else {
@@ -123,11 +139,11 @@ func (h *Hold) require(ctx context.Context, message *apiv1.AgentCall) error {
 func (h *Hold) Renew(ctx context.Context) (err error) {
 	renewal := &apiv1.RenewRequest{Ticket: h.Ticket, LeaseMs: h.agentLeaseMillis()}
 	c := call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Renew{Renew: renewal}}}
-	if h.SlotsPerNode == 0 {
+	if !h.Binding() {
 		tellAll(h.links, c)
 		return nil
 	}
-	for i, a := range callAll(ctx, h.links, answerWait, c) {
+	for i, a := range callAll(ctx, h.links, answerWait, c.forAll) {
 		if a.ok() {
 			continue
 		}
@@ -150,7 +166,7 @@ func (h *Hold) Release() {
 	if h.SlotsPerNode == 0 {
 		tellAll(h.links, h.releaseCall())
 	} else {
-		callAll(context.Background(), h.links, politeWait, h.releaseCall())
+		callAll(context.Background(), h.links, politeWait, h.releaseCall().forAll)
 	}
 }
 
@@ -172,7 +188,7 @@ func (h *Hold) forget(links []*link) {
 }
 
 func (h *Hold) lose(why *RefusalError) {
-	if h.SlotsPerNode > 0 && h.loss.CompareAndSwap(nil, why) {
+	if h.Binding() && h.loss.CompareAndSwap(nil, why) {
 		h.Lost(h)
 	}
 }

@@ -21,6 +21,8 @@ const (
 	// politeWait is for answers that can be done without: those to a release,
 	// and those about a ticket that holds no slots.
 	politeWait = time.Second
+	// bypassWait is how long a frozen agent can hold up a query that must not wait.
+	bypassWait = 300 * time.Millisecond
 	// idleLink is how long an unused stream is kept.
 	idleLink = 5 * time.Minute
 )
@@ -91,7 +93,7 @@ const (
 
 // Probe asks each node whether the ticket holds a reservation there.
 func (p *Pool) Probe(ctx context.Context, ticket string, nodes []*wire.Node) []Presence {
-	answers := callAll(ctx, p.linksTo(nodes), answerWait, call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Probe{Probe: ticket}}})
+	answers := callAll(ctx, p.linksTo(nodes), answerWait, call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Probe{Probe: ticket}}}.forAll)
 	presence := make([]Presence, len(nodes))
 	for i, a := range answers {
 		if a.ok() {
@@ -105,7 +107,7 @@ func (p *Pool) Probe(ctx context.Context, ticket string, nodes []*wire.Node) []P
 
 // Revoke has the nodes stop the ticket's work and refuse its renewals.
 func (p *Pool) Revoke(ctx context.Context, ticket string, nodes []*wire.Node) {
-	callAll(ctx, p.linksTo(nodes), politeWait, revokeCall(ticket))
+	callAll(ctx, p.linksTo(nodes), politeWait, revokeCall(ticket).forAll)
 }
 
 func revokeCall(ticket string) call {

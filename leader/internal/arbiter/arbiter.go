@@ -75,9 +75,13 @@ func (a *Arbiter) serve(ctx context.Context, elected *store.Term, predecessor st
 	if err != nil {
 		return err
 	}
+	rateLimited, err := elected.RateLimited(ctx)
+	if err != nil {
+		return err
+	}
 	cluster := a.view.Now()
 	takeover := Takeover{
-		Term: elected.Number, Policy: &cluster.Policy.Policy, Nodes: cluster.Online, Tickets: tickets, Junk: junk,
+		Term: elected.Number, Policy: cluster.Rules.Policy, Nodes: cluster.Online, Tickets: tickets, Junk: junk, RateLimited: rateLimited,
 	}
 	for _, l := range cluster.Leaders {
 		if l.Instance != predecessor { // It is probably dead, though still listed.

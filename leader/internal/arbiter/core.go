@@ -4,10 +4,13 @@ import (
 	"cmp"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/scheduler"
 	"github.com/slotd/slotd/internal/store"
 	"github.com/slotd/slotd/internal/wire"
+	"github.com/slotd/slotd/leader/internal/view"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/pkg/policy"
 )
@@ -26,6 +29,8 @@ type Core struct {
 	tickets   map[string]*ticket
 	journal   journal
 	seq       uint64
+	// rateLimited is true once etcd is sure to know that tokens have been spent.
+	rateLimited bool
 
 	// awaited is the leaders to hear from before granting, until awaitUntil.
 	awaited    map[string]bool
@@ -66,6 +71,8 @@ type Takeover struct {
 	Tickets []*store.Ticket
 	// Junk is the IDs under which etcd has something that is no ticket.
 	Junk []string
+	// RateLimited is true if an earlier term may have spent tokens.
+	RateLimited bool
 	// Leaders is the instances that are expected to connect.
 	Leaders []string
 }
@@ -78,7 +85,10 @@ func NewCore(now time.Time, t Takeover) *Core {
 		leaders: map[string]*leader{}, tickets: map[string]*ticket{},
 		awaited: map[string]bool{}, awaitUntil: now.Add(takeoverWait),
 	}
-	c.SetNodes(t.Nodes)
+	if c.SetNodes(t.Nodes); t.RateLimited {
+		c.scheduler.EmptyBuckets(now)
+		c.rateLimited = true
+	}
 	for _, instance := range t.Leaders {
 		c.awaited[instance] = true
 	}
@@ -88,37 +98,40 @@ func NewCore(now time.Time, t Takeover) *Core {
 	}
 	for _, record := range t.Tickets {
 		restored := c.add(record.ID, c.leader(record.Leader, record.LeaderInstance))
-		restored.record, restored.lease, restored.announced = record, record.Lease(), true
+		c.restore(restored, record)
 		restored.orphan(now)
 		c.journal.stored[record.ID] = true
-		names := make([]string, len(record.Nodes))
-		for i, n := range record.Nodes {
-			names[i] = n.Name
-		}
-		c.scheduler.Restore(scheduler.Grant{
-			Query: scheduler.Query{ID: record.ID, Workload: record.Workload, Org: record.Org, User: record.User},
-			Nodes: names, SlotsPerNode: record.SlotsPerNode(), Since: record.StartedAt,
-		})
 	}
 	return c
+}
+
+// restore counts a ticket that runs already.
+func (c *Core) restore(t *ticket, record *store.Ticket) {
+	t.record, t.lease, t.announced = record, record.Lease(), true
+	seats := make([]scheduler.Seat, len(record.Nodes))
+	for i, n := range record.Nodes {
+		seats[i] = scheduler.Seat{Node: n.Name, Lane: n.Lane}
+	}
+	c.scheduler.Restore(scheduler.Grant{
+		Query: scheduler.Query{ID: record.ID, Workload: record.Workload, Org: record.Org, User: record.User, Actor: record.Actor},
+		Seats: seats, SlotsPerNode: record.SlotsPerNode(), Since: record.StartedAt, Bypass: record.Bypass,
+	})
 }
 
 // SetNodes replaces the online nodes.
 func (c *Core) SetNodes(online []store.Node) {
 	c.nodes = make(map[string]*wire.Node, len(online))
-	nodes := make([]scheduler.Node, len(online))
-	for i, n := range online {
+	for _, n := range online {
 		c.nodes[n.Name] = &wire.Node{Name: n.Name, Address: n.Address, Instance: n.Instance}
-		nodes[i] = scheduler.Node{Name: n.Name, Slots: n.Slots, RoleGroup: n.RoleGroup}
 	}
-	c.scheduler.SetNodes(nodes)
+	c.scheduler.SetNodes(view.SchedulerNodes(online))
 }
 
 // SetPolicy puts another policy in force.
 func (c *Core) SetPolicy(now time.Time, p *policy.Policy) {
 	for _, q := range c.scheduler.SetPolicy(p) {
 		c.refuse(now, c.tickets[q.ID], apierr.New(apiv1.CodeUnknownWorkload,
-			"the policy changed while the query waited, and workload %q no longer takes queries", q.Workload))
+			"the policy changed while the query waited, and workload %q was dropped", q.Workload))
 	}
 }
 
@@ -135,8 +148,12 @@ func (c *Core) Decide(now time.Time) {
 			}
 		}
 	}
-	for g, ok := c.scheduler.Next(now); ok; g, ok = c.scheduler.Next(now) {
-		c.grant(c.tickets[g.ID], g)
+	for d, ok := c.scheduler.Next(now); ok; d, ok = c.scheduler.Next(now) {
+		if d.Refusal != nil {
+			c.refuse(now, c.tickets[d.ID], apierr.New(d.Refusal.Code, "%v", d.Refusal))
+		} else {
+			c.grant(c.tickets[d.ID], d.Grant)
+		}
 	}
 	for _, t := range c.arrivals {
 		if c.tickets[t.id] == t && t.record == nil {
@@ -147,6 +164,9 @@ func (c *Core) Decide(now time.Time) {
 	clear(c.arrivals)
 	c.arrivals = c.arrivals[:0]
 }
+
+// WakeAt returns when to call Decide even if nothing happens, or the zero time.
+func (c *Core) WakeAt() time.Time { return c.scheduler.WakeAt() }
 
 func (c *Core) ask(now time.Time, s *Session, ask *wire.Ask) {
 	order := scheduler.Order{Term: ask.GetOrder().GetTerm(), Seq: ask.GetOrder().GetSeq()}
@@ -162,21 +182,28 @@ func (c *Core) ask(now time.Time, s *Session, ask *wire.Ask) {
 	t = c.add(ask.GetId(), s.leader)
 	t.session, t.round, t.order = s, ask.GetRound(), order
 	t.label, t.lease = ask.GetLabel(), time.Duration(ask.GetLeaseMs())*time.Millisecond
-	if !known && ask.GetOrder() == nil {
-		if err := c.scheduler.CheckFit(ask.GetWorkload()); err != nil {
-			c.refuse(now, t, apierr.New(apiv1.CodeNeverFits, "%v", err))
-			return
-		}
+	q := scheduler.Query{
+		ID: t.id, Workload: ask.GetWorkload(), Org: ask.GetOrg(), User: ask.GetUser(), Actor: ask.GetActor(), Stream: ask.GetStream(), Order: order,
+	}
+	var refusal *scheduler.RefusalError
+	switch bypass := ask.GetBypass(); {
+	case bypass != nil:
+		c.restore(t, t.recordOf(scheduler.Grant{Query: q, SlotsPerNode: int(bypass.GetSlotsPerNode()), Since: now, Bypass: true}, bypass.GetNodes()))
+		c.journal.put(t.record)
+		return
+	case known || ask.GetOrder() != nil:
+		refusal = c.scheduler.Requeue(q)
+	default:
 		c.seq++
 		t.order = scheduler.Order{Term: c.term, Seq: c.seq}
+		q.Order = t.order
+		refusal = c.scheduler.Enqueue(q)
 	}
-	if err := c.scheduler.Enqueue(scheduler.Query{
-		ID: t.id, Workload: ask.GetWorkload(), Org: ask.GetOrg(), User: ask.GetUser(), Stream: ask.GetStream(), Order: t.order,
-	}); err != nil {
-		c.refuse(now, t, apierr.New(apiv1.CodeUnknownWorkload, "%v", err))
-		return
+	if refusal != nil {
+		c.refuse(now, t, apierr.New(refusal.Code, "%v", refusal))
+	} else {
+		c.arrivals = append(c.arrivals, t)
 	}
-	c.arrivals = append(c.arrivals, t)
 }
 
 func (c *Core) refuse(now time.Time, t *ticket, why *apiv1.Error) {
@@ -185,17 +212,31 @@ func (c *Core) refuse(now time.Time, t *ticket, why *apiv1.Error) {
 }
 
 func (c *Core) grant(t *ticket, g scheduler.Grant) {
-	t.stamp = t.session.stamp
-	t.record = &store.Ticket{
-		ID: t.id, Workload: g.Workload, Org: g.Org, User: g.User, Label: t.label,
-		Leader: t.owner.name, LeaderInstance: t.owner.instance,
-		Nodes: make([]store.TicketNode, len(g.Nodes)), Slots: g.SlotsPerNode * len(g.Nodes),
-		StartedAt: g.Since.UTC().Truncate(time.Millisecond), LeaseMillis: t.lease.Milliseconds(),
+	nodes := make([]*wire.Node, len(g.Seats))
+	for i, seat := range g.Seats {
+		if nodes[i] = c.nodes[seat.Node]; seat.Lane != 0 {
+			nodes[i] = proto.CloneOf(nodes[i])
+			nodes[i].Lane = int32(seat.Lane)
+		}
 	}
-	for i, name := range g.Nodes {
-		t.record.Nodes[i] = store.TicketNode{Name: name, Address: c.nodes[name].GetAddress(), Instance: c.nodes[name].GetInstance()}
+	t.stamp, t.record = t.session.stamp, t.recordOf(g, nodes)
+	if !c.rateLimited && c.scheduler.RateLimited(g.Workload) {
+		c.rateLimited, c.journal.rateLimited = true, true
 	}
 	c.journal.put(t.record)
+}
+
+func (t *ticket) recordOf(g scheduler.Grant, nodes []*wire.Node) *store.Ticket {
+	record := &store.Ticket{
+		ID: t.id, Workload: g.Workload, Org: g.Org, User: g.User, Actor: g.Actor, Label: t.label, Bypass: g.Bypass,
+		Leader: t.owner.name, LeaderInstance: t.owner.instance,
+		Nodes: make([]store.TicketNode, len(nodes)), Slots: g.SlotsPerNode * len(nodes),
+		StartedAt: g.Since.UTC().Truncate(time.Millisecond), LeaseMillis: t.lease.Milliseconds(),
+	}
+	for i, n := range nodes {
+		record.Nodes[i] = store.TicketNode{Name: n.GetName(), Address: n.GetAddress(), Instance: n.GetInstance(), Lane: int(n.GetLane())}
+	}
+	return record
 }
 
 // NextCommit returns the changes to write next. Report them with Committed
@@ -205,7 +246,7 @@ func (c *Core) NextCommit() []store.Change { return c.journal.take(store.MaxComm
 // Committed announces the grants among the changes that still stand.
 func (c *Core) Committed(changes []store.Change) {
 	for _, change := range changes {
-		if t := c.tickets[change.ID]; change.Ticket != nil && t != nil && t.record == change.Ticket {
+		if t := c.tickets[change.ID]; change.Ticket != nil && t != nil && t.record == change.Ticket && !t.announced {
 			t.announced = true
 			c.reply(t, &wire.Reply{Reply: &wire.Reply_Grant{Grant: &wire.Grant{
 				Order: t.wireOrder(), Nodes: nodesOf(t.record), SlotsPerNode: int32(t.record.SlotsPerNode()), Stamp: t.stamp,
@@ -235,7 +276,7 @@ func (t *ticket) wireOrder() *wire.Order { return &wire.Order{Term: t.order.Term
 func nodesOf(record *store.Ticket) []*wire.Node {
 	nodes := make([]*wire.Node, len(record.Nodes))
 	for i, n := range record.Nodes {
-		nodes[i] = &wire.Node{Name: n.Name, Address: n.Address, Instance: n.Instance}
+		nodes[i] = &wire.Node{Name: n.Name, Address: n.Address, Instance: n.Instance, Lane: int32(n.Lane)}
 	}
 	return nodes
 }

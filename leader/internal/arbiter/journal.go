@@ -10,6 +10,8 @@ type journal struct {
 	pending map[string]*store.Ticket
 	// stored is the tickets that etcd has, or will have after the commit in flight.
 	stored map[string]bool
+	// rateLimited is true while etcd has to be told that tokens are being spent.
+	rateLimited bool
 }
 
 func newJournal() journal {
@@ -27,6 +29,9 @@ func (j *journal) set(id string, record *store.Ticket) {
 }
 
 func (j *journal) take(most int) (changes []store.Change) {
+	if j.rateLimited {
+		j.rateLimited, changes = false, append(changes, store.Change{RateLimited: true})
+	}
 	for ; len(j.order) > 0 && len(changes) < most; j.order = j.order[1:] {
 		id := j.order[0]
 		record := j.pending[id]

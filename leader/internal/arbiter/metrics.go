@@ -31,6 +31,8 @@ var (
 	clusterNodes      = prometheus.NewDesc("slotd_cluster_nodes", "Registered nodes, by state.", []string{"state"}, nil)
 	clusterSlots      = prometheus.NewDesc("slotd_cluster_slots", "Slots of the nodes that are ready.", nil, nil)
 	clusterSlotsUsed  = prometheus.NewDesc("slotd_cluster_slots_used", "Slots that are granted.", nil, nil)
+	clusterOverdraft  = prometheus.NewDesc("slotd_cluster_slots_overdraft", "Slots held beyond their lanes' totals.", nil, nil)
+	policyVersion     = prometheus.NewDesc("slotd_policy_version", "The version of the policy in force.", nil, nil)
 	workloadRunning   = workloadDesc("running", "Granted queries")
 	workloadQueued    = workloadDesc("queued", "Waiting queries")
 	workloadSlotsUsed = workloadDesc("slots_used", "Granted slots")
@@ -47,7 +49,8 @@ type usage struct{ arbiter *Arbiter }
 
 func (usage) Describe(descs chan<- *prometheus.Desc) {
 	for _, desc := range []*prometheus.Desc{
-		clusterNodes, clusterSlots, clusterSlotsUsed, workloadRunning, workloadQueued, workloadSlotsUsed, workloadSlotLimit,
+		clusterNodes, clusterSlots, clusterSlotsUsed, clusterOverdraft, policyVersion,
+		workloadRunning, workloadQueued, workloadSlotsUsed, workloadSlotLimit,
 	} {
 		descs <- desc
 	}
@@ -62,9 +65,13 @@ func (u usage) Collect(out chan<- prometheus.Metric) {
 		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(value), labels...)
 	}
 	s, states := t.status(), map[string]int64{"ready": 0, "suspect": 0}
+	var overdraft int64
 	for _, n := range s.GetNodes() {
 		states[n.GetState()]++
+		overdraft += int64(n.GetOverdraft())
 	}
+	gauge(clusterOverdraft, overdraft)
+	gauge(policyVersion, s.GetPolicyVersion())
 	for state, count := range states {
 		gauge(clusterNodes, count, state)
 	}

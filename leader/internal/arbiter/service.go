@@ -88,9 +88,9 @@ func (a *Arbiter) Explain(ctx context.Context, req *wire.ExplainRequest) (*wire.
 		return nil, err
 	}
 	reply := &wire.ExplainResponse{Waits: map[string]*wire.Wait{}}
-	t.step(func(time.Time) {
+	t.step(func(now time.Time) {
 		for _, id := range req.GetIds() {
-			if wait, ok := t.core.scheduler.Explain(id); ok {
+			if wait, ok := t.core.scheduler.Explain(now, id); ok {
 				reply.Waits[id] = &wire.Wait{Position: int32(wait.Position), Reason: wait.Reason, EstimateMs: wait.Estimate.Milliseconds()}
 			}
 		}

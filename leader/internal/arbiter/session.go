@@ -133,7 +133,7 @@ func (c *Core) Receive(now time.Time, s *Session, batch *wire.Requests) {
 }
 
 func (c *Core) release(now time.Time, s *Session, id string) {
-	wait, _ := c.scheduler.Explain(id)
+	wait, _ := c.scheduler.Explain(now, id)
 	if t := s.leader.tickets[id]; t != nil {
 		// Under overload the head of the queue is the waiter about to time out.
 		// That it was granted a moment too late is no sign of an outage.

@@ -1,12 +1,17 @@
 package arbiter
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"maps"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/slotd/slotd/internal/scheduler"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+	"github.com/slotd/slotd/reservation"
 )
 
 // Status describes the cluster, if this leader is the arbiter.
@@ -20,24 +25,23 @@ func (a *Arbiter) Status(ctx context.Context) (*apiv1.Status, error) {
 
 func (t *term) status() *apiv1.Status {
 	s := &apiv1.Status{Cluster: t.proc.Cluster, Arbiter: t.proc.Self.Name}
-	t.step(func(time.Time) {
-		workloads := t.core.scheduler.Workloads()
+	t.step(func(now time.Time) {
+		rules, workloads := t.cluster.Rules, t.core.scheduler.Workloads(now)
+		s.PolicyVersion, s.Warnings, s.SlotsUsed = rules.Number(), slices.Clone(rules.Warnings), int64(workloads[0].SlotsUsed)
 		for _, w := range workloads {
 			s.Workloads = append(s.Workloads, &apiv1.WorkloadStatus{
-				Name: w.Name, Parent: w.Parent, Running: int32(w.Running), Queued: int32(w.Queued),
-				SlotsUsed: int64(w.SlotsUsed), SlotLimit: int64(w.SlotLimit), ConcurrencyLimit: int32(w.ConcurrencyLimit),
+				Name: w.Settings.Name, Parent: w.Settings.Parent, Running: int32(w.Running), Queued: int32(w.Queued),
+				SlotsUsed: int64(w.SlotsUsed), SlotLimit: int64(w.SlotLimit), ConcurrencyLimit: int32(w.Settings.MaxConcurrentQueries),
 			})
-			if w.Parent == "" {
-				s.SlotsUsed = int64(w.SlotsUsed)
-			}
-			if err := t.core.scheduler.CheckFit(w.Name); err != nil {
-				s.Warnings = append(s.Warnings, err.Error())
+			if w.NeverFits != "" {
+				s.Warnings = append(s.Warnings, w.NeverFits)
 			}
 		}
 		t.addNodes(s, workloads)
+		t.addLaneWarnings(s, workloads)
 		t.addLeaders(s)
-		if rule := t.cluster.Policy.Policy.Classifier; rule != nil {
-			s.Classification = &apiv1.Classification{BaseSpeedMib: rule.BaseSpeedMiB, LongAboveBytes: t.cluster.Classifier.LongAboveBytes}
+		if rules.Policy.LongWorkload != "" {
+			s.Classification = &apiv1.Classification{BaseSpeedMib: t.cluster.Router.BaseSpeedMiB, LongAboveBytes: t.cluster.Router.LongAboveBytes}
 		}
 	})
 	return s
@@ -46,20 +50,30 @@ func (t *term) status() *apiv1.Status {
 func (t *term) addNodes(s *apiv1.Status, workloads []scheduler.WorkloadUse) {
 	tooSmallFor := map[string][]string{}
 	for _, w := range workloads {
-		for _, n := range w.TooSmall {
-			tooSmallFor[n.Name] = append(tooSmallFor[n.Name], w.Name)
+		for _, name := range w.TooSmall {
+			tooSmallFor[name] = append(tooSmallFor[name], w.Settings.Name)
 		}
 	}
 	for _, n := range t.cluster.Registered {
-		state := "suspect"
-		if t.core.nodes[n.Name] != nil {
-			state, s.SlotsTotal = "ready", s.GetSlotsTotal()+int64(n.Slots)
+		used, byLane := t.core.scheduler.SlotsUsed(n.Name)
+		node := &apiv1.NodeStatus{
+			Name: n.Name, Address: n.Address, State: "suspect", RoleGroup: string(n.RoleGroup),
+			SlotsTotal: int32(n.Slots), SlotsUsed: int32(used), CpuCores: n.CPUCores, MemoryBytes: n.MemoryBytes, TooSmallFor: tooSmallFor[n.Name],
 		}
-		s.Nodes = append(s.Nodes, &apiv1.NodeStatus{
-			Name: n.Name, Address: n.Address, State: state, RoleGroup: string(n.RoleGroup),
-			SlotsTotal: int32(n.Slots), SlotsUsed: int32(t.core.scheduler.SlotsUsed(n.Name)),
-			CpuCores: n.CPUCores, MemoryBytes: n.MemoryBytes, TooSmallFor: tooSmallFor[n.Name],
-		})
+		if s.Nodes = append(s.Nodes, node); t.core.nodes[n.Name] != nil {
+			node.State, s.SlotsTotal = "ready", s.GetSlotsTotal()+int64(n.Slots)
+		}
+		lanes := n.Lanes
+		if len(lanes) == 0 {
+			lanes = reservation.Undivided(n.Slots)
+		}
+		for i, lane := range lanes {
+			shown := &apiv1.LaneStatus{Workloads: lane.Workloads, SlotsTotal: int32(lane.Slots)}
+			if i < len(byLane) {
+				shown.SlotsUsed = int32(byLane[i])
+			}
+			node.Lanes, node.Overdraft = append(node.Lanes, shown), node.GetOverdraft()+max(shown.GetSlotsUsed()-shown.GetSlotsTotal(), 0)
+		}
 		if n.Slots == 0 && len(tooSmallFor[n.Name]) > 0 {
 			s.Warnings = append(s.Warnings, fmt.Sprintf("node %s has 0 slots and gets no queries: run `slotd capacity` there to see why", n.Name))
 		}
@@ -69,16 +83,64 @@ func (t *term) addNodes(s *apiv1.Status, workloads []scheduler.WorkloadUse) {
 	}
 }
 
+// addLaneWarnings tells of names in lanes that cannot have the effect meant.
+func (t *term) addLaneWarnings(s *apiv1.Status, workloads []scheduler.WorkloadUse) {
+	named := map[string]bool{}
+	for _, n := range t.cluster.Registered {
+		for _, lane := range n.Lanes {
+			for _, name := range lane.Workloads {
+				named[name] = name != reservation.AnyWorkload
+			}
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(named)) {
+		i := slices.IndexFunc(workloads, func(w scheduler.WorkloadUse) bool { return w.Settings.Name == name })
+		switch {
+		case !named[name]:
+		case i < 0:
+			s.Warnings = append(s.Warnings, "a lane names a workload that does not exist: "+t.cluster.Router.CheckName(name).Error())
+		case workloads[i].Leaf && workloads[i].Settings.SlotsPerNode == 0:
+			s.Warnings = append(s.Warnings, fmt.Sprintf("workload %s has a lane but takes no slots: set its slots_per_node or node_selection", name))
+		}
+	}
+}
+
 func (t *term) addLeaders(s *apiv1.Status) {
+	overridden := map[string][]string{}
 	for _, l := range t.cluster.Leaders {
 		known := t.core.leaders[l.Instance]
 		s.Leaders = append(s.Leaders, &apiv1.LeaderStatus{
 			Name: l.Name, Address: l.Address, HttpAddress: l.HTTP, Connected: known != nil && known.session != nil,
 		})
-		if l.PolicyDigest != t.cluster.PolicyDigest {
-			s.Warnings = append(s.Warnings, fmt.Sprintf(
-				"the start-up policy of leader %s is overridden by that of %s, which started later: give all leaders the same settings",
-				l.Name, t.cluster.Policy.PublishedBy))
+		if by := t.cluster.Rules.Override(l.PolicyDigest); by != "" {
+			overridden[by] = append(overridden[by], l.Name)
 		}
 	}
+	for by, names := range overridden { // All have the same reason.
+		s.Warnings = append(s.Warnings, fmt.Sprintf("the start-up policy of %s is overridden by %s", strings.Join(names, ", "), by))
+	}
+}
+
+// Scheduler describes how the workloads are being scheduled, if this leader is the arbiter.
+func (a *Arbiter) Scheduler(ctx context.Context) (*apiv1.SystemTables, error) {
+	t, err := a.active(ctx)
+	if err != nil {
+		return nil, err
+	}
+	tables, paths := &apiv1.SystemTables{}, map[string]string{}
+	t.step(func(now time.Time) {
+		resource := cmp.Or(t.cluster.Rules.Policy.QueryResource(), "query")
+		for _, w := range t.core.scheduler.Workloads(now) {
+			set := w.Settings
+			paths[set.Name] = paths[set.Parent] + "/" + set.Name
+			tables.Scheduler = append(tables.Scheduler, &apiv1.SchedulerRow{
+				Resource: resource, Path: paths[set.Name], Workload: set.Name, Priority: int64(set.Priority), Weight: set.Weight,
+				Running: int32(w.Running), Queued: int32(w.Queued), Granted: w.Granted, VirtualTime: w.VirtualTime, Organizations: int32(w.Organizations),
+				MaxConcurrentQueries: int32(set.MaxConcurrentQueries), MaxWaitingQueries: int32(set.MaxWaitingQueries),
+				MaxQueriesPerSecond: set.MaxQueriesPerSecond, Tokens: w.Tokens,
+				SlotsUsed: int64(w.SlotsUsed), SlotLimit: int64(w.SlotLimit), GuaranteedSlots: int64(w.GuaranteedSlots),
+			})
+		}
+	})
+	return tables, nil
 }

@@ -40,6 +40,9 @@ type term struct {
 	core    *Core
 	cluster *view.Snapshot // what the core has been told
 	streams map[*Session]*stream
+	// alarm fires at alarmAt, when a rate limit lets a waiter through.
+	alarm   *time.Timer
+	alarmAt time.Time
 }
 
 // stream is the sending half of a session.
@@ -49,14 +52,17 @@ type stream struct {
 }
 
 func newTerm(a *Arbiter, elected *store.Term, cluster *view.Snapshot, core *Core) *term {
-	return &term{
+	t := &term{
 		Arbiter: a, elected: elected, core: core, cluster: cluster,
 		dirty: wake.NewSignal(), over: make(chan struct{}), streams: map[*Session]*stream{},
 	}
+	t.alarm = time.AfterFunc(time.Hour, func() { t.step(func(time.Time) { t.alarmAt = time.Time{} }) })
+	return t
 }
 
 // run returns why the term ended. It has not resigned yet.
 func (t *term) run(parent context.Context) error {
+	defer t.alarm.Stop()
 	var running sync.WaitGroup
 	defer running.Wait()
 	ctx, end := context.WithCancelCause(parent)
@@ -126,16 +132,20 @@ func (t *term) step(event func(now time.Time)) {
 	defer t.mu.Unlock()
 	now := time.Now()
 	if latest := t.view.Now(); latest != t.cluster {
-		if latest.PolicyDigest != t.cluster.PolicyDigest {
-			t.core.SetPolicy(now, &latest.Policy.Policy)
+		if latest.Rules.Digest != t.cluster.Rules.Digest {
+			t.core.SetPolicy(now, latest.Rules.Policy)
 		}
-		if !slices.Equal(latest.Online, t.cluster.Online) {
+		if latest.NodesVersion != t.cluster.NodesVersion {
 			t.core.SetNodes(latest.Online)
 		}
 		t.cluster = latest
 	}
 	event(now)
 	t.core.Decide(now)
+	if at := t.core.WakeAt(); !at.IsZero() && (t.alarmAt.IsZero() || at.Before(t.alarmAt)) {
+		t.alarmAt = at
+		t.alarm.Reset(at.Sub(now))
+	}
 	for session, replies := range t.core.Flush() {
 		if s := t.streams[session]; s != nil && (session.Closed || s.outbox.Put(replies...) > maxUnsent) {
 			s.cancel(errSessionClosed)

@@ -55,10 +55,16 @@ func NewFilter(req *apiv1.ListTicketsRequest) (Filter, error) {
 	return f, nil
 }
 
+// WantsEnded reports whether ended tickets are asked for: by their state, or as
+// part of one user's recent ones.
+func (f Filter) WantsEnded() bool {
+	return slices.ContainsFunc(f.req.GetState(), apiv1.TicketState.Ended) || len(f.req.GetState()) == 0 && f.req.GetUser() != ""
+}
+
 // Wants reports whether a ticket belongs on this page or a later one.
 func (f Filter) Wants(key Key, state apiv1.TicketState, workload, org, user string) bool {
 	matches := func(want, got string) bool { return want == "" || want == got }
-	stateMatches := !state.Ended()
+	stateMatches := !state.Ended() || f.WantsEnded()
 	if len(f.req.GetState()) > 0 {
 		stateMatches = slices.Contains(f.req.GetState(), state)
 	}

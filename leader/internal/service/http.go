@@ -3,6 +3,7 @@ package service
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"maps"
 	"net/http"
@@ -19,6 +20,7 @@ import (
 	"github.com/slotd/slotd/internal/apijson"
 	"github.com/slotd/slotd/internal/text"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+	"github.com/slotd/slotd/pkg/policy"
 )
 
 const (
@@ -40,14 +42,23 @@ func (m methods) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	apijson.Write(w, http.StatusMethodNotAllowed, &apiv1.ErrorResponse{Error: apierr.Invalid("this path takes %s", allowed)})
 }
 
-func newHandler(api apiv1.LeaderServer) http.Handler {
+func newHandler(api apiv1.LeaderServer, rules apiv1.PoliciesServer) http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("/v1/tickets", methods{"POST": endpoint(api.Admit, created), "GET": endpoint(api.ListTickets, nil)})
 	mux.Handle("/v1/tickets/{id}", methods{"GET": endpoint(api.GetTicket, nil), "DELETE": endpoint(api.ReleaseTicket, nil)})
 	mux.Handle("/v1/tickets/{id}/renew", methods{"POST": endpoint(api.RenewTicket, nil)})
 	mux.Handle("/v1/status", methods{"GET": endpoint(api.GetStatus, nil)})
+	mux.Handle("/v1/policy", methods{
+		"GET": endpoint(rules.GetPolicy, tagged), "PUT": endpoint(rules.PutPolicy, nil), "DELETE": endpoint(rules.ResetPolicy, nil),
+	})
+	mux.Handle("/v1/policy/history", methods{"GET": endpoint(rules.ListPolicyVersions, nil)})
+	mux.Handle("/v1/policy/rollback", methods{"POST": endpoint(rules.RollBackPolicy, nil)})
+	mux.Handle("/v1/sql", methods{"POST": endpoint(rules.ExecuteSql, nil)})
+	mux.Handle("/v1/workloads", methods{"GET": endpoint(rules.ListWorkloads, nil)})
+	mux.Handle("/v1/resources", methods{"GET": endpoint(rules.ListResources, nil)})
+	mux.Handle("/v1/scheduler", methods{"GET": endpoint(rules.GetScheduler, nil)})
 	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
-		apijson.WriteError(w, apierr.New(apiv1.CodeNotFound, "there is no route %q: see /v1/status, /v1/tickets, /metrics, /healthz and /readyz",
+		apijson.WriteError(w, apierr.New(apiv1.CodeNotFound, "there is no route %q: see /v1/status, /v1/tickets, /v1/policy, /metrics, /healthz and /readyz",
 			text.Clip(r.URL.Path)))
 	})
 	guard := http.NewCrossOriginProtection()
@@ -67,6 +78,11 @@ func created(header http.Header, t *apiv1.Ticket) int {
 	default:
 		return http.StatusCreated
 	}
+}
+
+func tagged(header http.Header, doc *apiv1.PolicyDocument) int {
+	header.Set("ETag", fmt.Sprintf(`"%d"`, doc.GetVersion()))
+	return http.StatusOK
 }
 
 // endpoint serves a gRPC method over HTTP. The request is read from the body,
@@ -95,17 +111,30 @@ func endpoint[T any, Req interface {
 }
 
 func read(w http.ResponseWriter, r *http.Request, req proto.Message) error {
+	// A request that has a text takes the body for that.
+	fields, limit := req.ProtoReflect().Descriptor().Fields(), int64(maxBodyBytes)
+	textField := fields.ByName("text")
+	if textField != nil {
+		limit = policy.MaxTextBytes
+	}
 	control := http.NewResponseController(w)
 	_ = control.SetReadDeadline(time.Now().Add(transferWait))
-	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxBodyBytes))
+	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, limit))
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
-		return apierr.New(apiv1.CodeTooLarge, "the body is over %d bytes: send less", maxBodyBytes)
+		return apierr.New(apiv1.CodeTooLarge, "the body is over %d bytes: send less", limit)
 	} else if err != nil {
 		return apierr.Invalid("cannot read the body: %v", err)
 	}
 	_ = control.SetReadDeadline(time.Time{}) // It would end a long wait.
 
+	if textField != nil {
+		req.ProtoReflect().Set(textField, protoreflect.ValueOfBytes(body))
+		body = nil
+	}
 	query, err := url.ParseQuery(r.URL.RawQuery)
+	if version := r.Header.Get("If-Match"); version != "" && version != "*" && fields.ByName("if_version") != nil {
+		query.Add("if_version", strings.Trim(version, `W/"`))
+	}
 	if err == nil {
 		err = errors.Join(apijson.Unmarshal(body, req), apijson.UnmarshalQuery(query, req))
 	}

@@ -6,8 +6,6 @@ import (
 	"sync"
 
 	"github.com/slotd/slotd/internal/apierr"
-	"github.com/slotd/slotd/internal/scheduler"
-	"github.com/slotd/slotd/internal/store"
 	"github.com/slotd/slotd/internal/wire"
 	"github.com/slotd/slotd/leader/internal/listing"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
@@ -20,12 +18,7 @@ func (r *Router) ListTickets(ctx context.Context, req *apiv1.ListTicketsRequest)
 	if err != nil {
 		return nil, err
 	}
-	leaders := []store.Process{r.proc.Self}
-	for _, l := range r.view.Now().Leaders {
-		if l.Instance != r.proc.Self.Instance {
-			leaders = append(leaders, l.Process)
-		}
-	}
+	leaders := r.leaders()
 	pages, errs := make([]*apiv1.ListTicketsResponse, len(leaders)+1), make([]error, len(leaders)+1)
 	var asking sync.WaitGroup
 	for i, l := range leaders {
@@ -48,8 +41,8 @@ func (r *Router) ListTickets(ctx context.Context, req *apiv1.ListTicketsRequest)
 	more = more || slices.ContainsFunc(pages, func(p *apiv1.ListTicketsResponse) bool { return p.GetNextPageToken() != "" })
 	r.explain(ctx, page...)
 	reply := listing.Response(page, more)
-	if rules := &r.view.Now().Policy.Policy; req.GetWorkload() != "" && len(page) == 0 && !slices.Contains(rules.Leaves(), req.GetWorkload()) {
-		reply.Warnings = append(reply.Warnings, scheduler.UnknownWorkload(req.GetWorkload(), rules.Leaves()).Error())
+	if unknown := r.view.Now().Router.CheckName(req.GetWorkload()); req.GetWorkload() != "" && len(page) == 0 && unknown != nil {
+		reply.Warnings = append(reply.Warnings, unknown.Error())
 	}
 	for _, err := range errs {
 		if err != nil {

@@ -44,7 +44,9 @@ func Register(proc *process.Process, v *view.View, local wire.PeerServer, noArbi
 	r := &Router{proc: proc, view: v, local: local, peers: newPeers(proc.Network, v), noArbiter: noArbiter}
 	wire.RegisterPeerServer(proc.GRPC, local)
 	apiv1.RegisterLeaderServer(proc.GRPC, r)
-	proc.Mux.Handle("/", newHandler(r))
+	rules := &policies{router: r, turn: make(chan struct{}, 1)}
+	apiv1.RegisterPoliciesServer(proc.GRPC, rules)
+	proc.Mux.Handle("/", newHandler(r, rules))
 	return r
 }
 
@@ -58,12 +60,13 @@ type method[Req, Reply any] struct {
 }
 
 var (
-	admit   = method[*apiv1.AdmitRequest, *apiv1.Ticket]{wire.PeerServer.Admit, wire.PeerClient.Admit}
-	get     = method[*apiv1.GetTicketRequest, *apiv1.Ticket]{wire.PeerServer.GetTicket, wire.PeerClient.GetTicket}
-	renew   = method[*apiv1.RenewTicketRequest, *apiv1.Ticket]{wire.PeerServer.RenewTicket, wire.PeerClient.RenewTicket}
-	release = method[*apiv1.ReleaseTicketRequest, *apiv1.Ticket]{wire.PeerServer.ReleaseTicket, wire.PeerClient.ReleaseTicket}
-	list    = method[*apiv1.ListTicketsRequest, *apiv1.ListTicketsResponse]{wire.PeerServer.ListTickets, wire.PeerClient.ListTickets}
-	status  = method[*apiv1.GetStatusRequest, *apiv1.Status]{wire.PeerServer.GetStatus, wire.PeerClient.GetStatus}
+	admit    = method[*apiv1.AdmitRequest, *apiv1.Ticket]{wire.PeerServer.Admit, wire.PeerClient.Admit}
+	get      = method[*apiv1.GetTicketRequest, *apiv1.Ticket]{wire.PeerServer.GetTicket, wire.PeerClient.GetTicket}
+	renew    = method[*apiv1.RenewTicketRequest, *apiv1.Ticket]{wire.PeerServer.RenewTicket, wire.PeerClient.RenewTicket}
+	release  = method[*apiv1.ReleaseTicketRequest, *apiv1.Ticket]{wire.PeerServer.ReleaseTicket, wire.PeerClient.ReleaseTicket}
+	list     = method[*apiv1.ListTicketsRequest, *apiv1.ListTicketsResponse]{wire.PeerServer.ListTickets, wire.PeerClient.ListTickets}
+	status   = method[*apiv1.GetStatusRequest, *apiv1.Status]{wire.PeerServer.GetStatus, wire.PeerClient.GetStatus}
+	schedule = method[*apiv1.ListEntitiesRequest, *apiv1.SystemTables]{wire.PeerServer.GetScheduler, wire.PeerClient.GetScheduler}
 )
 
 // on makes the call on a leader. If that is another, it gets wait, or no limit with 0.
@@ -127,15 +130,29 @@ func (r *Router) ReleaseTicket(ctx context.Context, req *apiv1.ReleaseTicketRequ
 
 // GetStatus implements apiv1.LeaderServer.
 func (r *Router) GetStatus(ctx context.Context, req *apiv1.GetStatusRequest) (*apiv1.Status, error) {
+	return onArbiter(ctx, r, status, req)
+}
+
+func onArbiter[Req, Reply any](ctx context.Context, r *Router, m method[Req, Reply], req Req) (reply Reply, _ error) {
 	arbiter, err := r.arbiter(ctx)
-	if err != nil {
-		return nil, err
+	if err == nil {
+		reply, err = m.on(ctx, r, arbiter, arbiterWait, req)
 	}
-	reply, err := status.on(ctx, r, arbiter, arbiterWait, req)
 	if err != nil {
-		return nil, apierr.Unavailable("%s", r.noArbiter())
+		return reply, apierr.Unavailable("%s", r.noArbiter())
 	}
 	return reply, nil
+}
+
+// leaders returns this leader, and then the others that etcd lists.
+func (r *Router) leaders() []store.Process {
+	leaders := []store.Process{r.proc.Self}
+	for _, l := range r.view.Now().Leaders {
+		if l.Instance != r.proc.Self.Instance {
+			leaders = append(leaders, l.Process)
+		}
+	}
+	return leaders
 }
 
 // instanceOf returns the instance that a well-formed ticket ID names.

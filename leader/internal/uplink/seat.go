@@ -24,6 +24,7 @@ type Holder interface {
 // call Ask any number of times, one after another, and Leave in the end.
 type Seat struct {
 	ID, Workload, Org, User, Label string
+	Actor                          []string
 	Stream                         uint64
 	Lease                          time.Duration
 	Holder                         Holder
@@ -33,6 +34,8 @@ type Seat struct {
 	round   uint32
 	order   *wire.Order
 	granted bool
+	// bypass is the nodes of a ticket that did not ask.
+	bypass *wire.Grant
 	// answer gets the one grant or refusal of an Ask.
 	answer chan *wire.Reply
 }
@@ -49,23 +52,34 @@ func (seat *Seat) nextAsk() *wire.Request {
 	seat.round++
 	return &wire.Request{Request: &wire.Request_Ask{Ask: &wire.Ask{
 		Id: seat.ID, Round: seat.round, Order: seat.order, Workload: seat.Workload, Org: seat.Org, User: seat.User,
-		Label: seat.Label, Stream: seat.Stream, LeaseMs: seat.Lease.Milliseconds(),
+		Actor: seat.Actor, Bypass: seat.bypass, Label: seat.Label, Stream: seat.Stream, LeaseMs: seat.Lease.Milliseconds(),
 	}}}
 }
 
-// Ask waits for a grant, through any change of arbiter. Asking again gives the
-// last grant back, and keeps the ticket's place in the queue.
-func (u *Uplink) Ask(ctx context.Context, seat *Seat) (Grant, error) {
+func (u *Uplink) take(seat *Seat, bypass *wire.Grant) {
 	u.locked(func() {
 		if seat.answer == nil {
 			u.arrived++
 			seat.arrival, seat.answer = u.arrived, make(chan *wire.Reply, 1)
 		}
-		u.seats[seat.ID], seat.granted = seat, false
+		u.seats[seat.ID], seat.granted, seat.bypass = seat, false, bypass
 		if u.session != nil {
 			u.session.send(seat.nextAsk())
 		}
 	})
+}
+
+// Bypass tells the arbiter, now or once there is one, of a ticket that runs
+// without asking.
+func (u *Uplink) Bypass(seat *Seat, grant *wire.Grant) Grant {
+	u.take(seat, grant)
+	return Grant{grant, time.Now().Add(apiv1.MaxTimeout)}
+}
+
+// Ask waits for a grant, through any change of arbiter. Asking again gives the
+// last grant back, and keeps the ticket's place in the queue.
+func (u *Uplink) Ask(ctx context.Context, seat *Seat) (Grant, error) {
+	u.take(seat, nil)
 	select {
 	case reply := <-seat.answer:
 		if refusal := reply.GetRefused(); refusal != nil {

@@ -5,11 +5,10 @@ package view
 
 import (
 	"context"
-	"crypto/sha256"
-	"encoding/hex"
-	"encoding/json"
 	"errors"
+	"reflect"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -23,13 +22,14 @@ import (
 
 // Snapshot is the cluster at one moment. It is never modified.
 type Snapshot struct {
-	Policy       *store.Policy
-	PolicyDigest string
-	Classifier   scheduler.Classifier
+	Rules  *Rules
+	Router *scheduler.Router
 	// Registered is all agents in etcd, by name, and Online those of them that
 	// gossip does not suspect.
 	Registered, Online []store.Node
-	Leaders            []store.Leader
+	// NodesVersion grows when Online changes.
+	NodesVersion uint64
+	Leaders      []store.Leader
 	// Unlisted is the last leaders to leave etcd. They may only be cut off from it.
 	Unlisted []store.Leader
 	// Arbiter has a Term of 0 while there is none.
@@ -38,26 +38,26 @@ type Snapshot struct {
 
 // View follows the cluster.
 type View struct {
-	proc    *process.Process
-	Changed wake.Broadcast
-	current atomic.Pointer[Snapshot]
+	proc *process.Process
+	// ownDigest identifies this leader's start-up policy.
+	ownDigest string
+	Changed   wake.Broadcast
+	current   atomic.Pointer[Snapshot]
 	// writing keeps the followers from losing each other's changes.
 	writing sync.Mutex
 	stop    func()
 }
 
-// Digest identifies a valid policy.
-func Digest(p *policy.Policy) string {
-	encoded, _ := json.Marshal(p) //nolint:errchkjson // A valid policy has no NaN.
-	sum := sha256.Sum256(encoded)
-	return hex.EncodeToString(sum[:6])
-}
-
-// Start returns once it has read the cluster. own is the policy that this
-// leader has just published.
-func Start(ctx context.Context, proc *process.Process, own store.Policy) (*View, error) {
-	v, ownDigest := &View{proc: proc}, Digest(&own.Policy)
-	v.current.Store(&Snapshot{Policy: &own, PolicyDigest: ownDigest})
+// Start publishes this leader's start-up policy, and returns once it has read the cluster.
+func Start(ctx context.Context, proc *process.Process, own *policy.Policy) (*View, error) {
+	v := &View{proc: proc, ownDigest: Digest(own)}
+	stored, err := v.publish(ctx, own)
+	if err != nil {
+		return nil, err
+	}
+	first := &Snapshot{}
+	v.setRules(first, stored)
+	v.current.Store(first)
 	life, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	var running sync.WaitGroup
 	v.stop = func() { cancel(); running.Wait() }
@@ -79,8 +79,8 @@ func Start(ctx context.Context, proc *process.Process, own store.Policy) (*View,
 		})
 	})
 	running.Go(func() {
-		proc.Store.FollowPolicy(life, func(p store.Policy) {
-			v.update(nil, func(s *Snapshot) { v.setPolicy(s, &p, ownDigest) })
+		proc.Store.FollowPolicies(life, stored, func(p store.Policies) {
+			v.update(nil, func(s *Snapshot) { v.setRules(s, p) })
 		})
 	})
 	if proc.Gossip != nil {
@@ -129,23 +129,11 @@ func (v *View) setNodes(s *Snapshot, registered []store.Node) {
 	if len(online) != len(s.Online) {
 		v.proc.Log.Info("nodes changed", "online", len(online), "suspect", len(registered)-len(online))
 	}
-	s.Registered, s.Online = registered, online
-	s.classify()
-}
-
-func (v *View) setPolicy(s *Snapshot, p *store.Policy, ownDigest string) {
-	digest := Digest(&p.Policy)
-	if digest == s.PolicyDigest {
-		return
+	same := slices.EqualFunc(online, s.Online, func(a, b store.Node) bool { return reflect.DeepEqual(a, b) })
+	if s.Registered, s.Online = registered, online; !same {
+		s.NodesVersion++
+		s.route()
 	}
-	if digest != ownDigest {
-		v.proc.Log.Warn("this leader's start-up policy is overridden by that of a leader that started later; give all leaders the same settings",
-			"published_by", p.PublishedBy)
-	} else {
-		v.proc.Log.Info("this leader's start-up policy is in force again")
-	}
-	s.Policy, s.PolicyDigest = p, digest
-	s.classify()
 }
 
 func (s *Snapshot) setLeaders(listed []store.Leader) {
@@ -154,12 +142,27 @@ func (s *Snapshot) setLeaders(listed []store.Leader) {
 	s.Leaders, s.Unlisted = listed, unlisted[:min(len(unlisted), maxUnlisted)]
 }
 
-func (s *Snapshot) classify() {
+func (s *Snapshot) route() {
 	cores := make([]float64, len(s.Online))
 	for i, n := range s.Online {
 		cores[i] = n.CPUCores
 	}
-	s.Classifier = scheduler.NewClassifier(&s.Policy.Policy, cores)
+	s.Router = scheduler.NewRouter(s.Rules.Policy, SchedulerNodes(s.Online), cores)
+}
+
+// SchedulerNodes returns what the scheduler needs to know of agents.
+func SchedulerNodes(agents []store.Node) []scheduler.Node {
+	nodes := make([]scheduler.Node, len(agents))
+	for i, n := range agents {
+		nodes[i] = scheduler.Node{Name: n.Name, Slots: n.Slots, RoleGroup: n.RoleGroup, Lanes: n.Lanes}
+	}
+	return nodes
+}
+
+// Node returns the online agent of that name, which must exist.
+func (s *Snapshot) Node(name string) store.Node {
+	i, _ := slices.BinarySearchFunc(s.Online, name, func(n store.Node, name string) int { return strings.Compare(n.Name, name) })
+	return s.Online[i]
 }
 
 func (v *View) gossipPeers() map[string]string {

@@ -151,8 +151,12 @@ type ReserveRequest struct {
 	Workload string                 `protobuf:"bytes,2,opt,name=workload,proto3" json:"workload,omitempty"`
 	Slots    int32                  `protobuf:"varint,3,opt,name=slots,proto3" json:"slots,omitempty"`
 	// 0 is the agent's own setting.
-	TtlMs         int64  `protobuf:"varint,4,opt,name=ttl_ms,json=ttlMs,proto3" json:"ttl_ms,omitempty"`
-	Share         *Share `protobuf:"bytes,5,opt,name=share,proto3" json:"share,omitempty"`
+	TtlMs int64  `protobuf:"varint,4,opt,name=ttl_ms,json=ttlMs,proto3" json:"ttl_ms,omitempty"`
+	Share *Share `protobuf:"bytes,5,opt,name=share,proto3" json:"share,omitempty"`
+	// The index of the lane. By default, the best for the workload that has room.
+	Lane *int32 `protobuf:"varint,6,opt,name=lane,proto3,oneof" json:"lane,omitempty"`
+	// Take the slots even if they are not free.
+	Overdraft     bool `protobuf:"varint,7,opt,name=overdraft,proto3" json:"overdraft,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -220,6 +224,20 @@ func (x *ReserveRequest) GetShare() *Share {
 		return x.Share
 	}
 	return nil
+}
+
+func (x *ReserveRequest) GetLane() int32 {
+	if x != nil && x.Lane != nil {
+		return *x.Lane
+	}
+	return 0
+}
+
+func (x *ReserveRequest) GetOverdraft() bool {
+	if x != nil {
+		return x.Overdraft
+	}
+	return false
 }
 
 // Share is how the allowance of a workload's queries is worked out.
@@ -1001,13 +1019,16 @@ const file_pkg_api_v1_agent_proto_rawDesc = "" +
 	"\aAttempt\x12\x16\n" +
 	"\x06ticket\x18\x01 \x01(\tR\x06ticket\x12\x16\n" +
 	"\x06issuer\x18\x02 \x01(\tR\x06issuer\x12\x10\n" +
-	"\x03seq\x18\x03 \x01(\x04R\x03seq\"\xad\x01\n" +
+	"\x03seq\x18\x03 \x01(\x04R\x03seq\"\xed\x01\n" +
 	"\x0eReserveRequest\x12+\n" +
 	"\aattempt\x18\x01 \x01(\v2\x11.slotd.v1.AttemptR\aattempt\x12\x1a\n" +
 	"\bworkload\x18\x02 \x01(\tR\bworkload\x12\x14\n" +
 	"\x05slots\x18\x03 \x01(\x05R\x05slots\x12\x15\n" +
 	"\x06ttl_ms\x18\x04 \x01(\x03R\x05ttlMs\x12%\n" +
-	"\x05share\x18\x05 \x01(\v2\x0f.slotd.v1.ShareR\x05share\"v\n" +
+	"\x05share\x18\x05 \x01(\v2\x0f.slotd.v1.ShareR\x05share\x12\x17\n" +
+	"\x04lane\x18\x06 \x01(\x05H\x00R\x04lane\x88\x01\x01\x12\x1c\n" +
+	"\toverdraft\x18\a \x01(\bR\toverdraftB\a\n" +
+	"\x05_lane\"v\n" +
 	"\x05Share\x12\x1a\n" +
 	"\bfraction\x18\x01 \x01(\x01R\bfraction\x12\x1b\n" +
 	"\tlimit_cpu\x18\x02 \x01(\bR\blimitCpu\x12\x14\n" +
@@ -1145,6 +1166,7 @@ func file_pkg_api_v1_agent_proto_init() {
 	if File_pkg_api_v1_agent_proto != nil {
 		return
 	}
+	file_pkg_api_v1_agent_proto_msgTypes[1].OneofWrappers = []any{}
 	file_pkg_api_v1_agent_proto_msgTypes[11].OneofWrappers = []any{
 		(*AgentCall_Reserve)(nil),
 		(*AgentCall_Start)(nil),

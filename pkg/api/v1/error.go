@@ -15,9 +15,11 @@ const (
 	CodeForbidden       = "forbidden"
 	CodeNotFound        = "not_found"
 	CodeCancelled       = "cancelled"     // someone cancelled the ticket
+	CodeConflict        = "conflict"      // someone else changed the policy first
 	CodeLost            = "lost"          // the ticket no longer holds its slots
 	CodeTooLarge        = "too_large"     // the request is over a size limit
 	CodeNeverFits       = "never_fits"    // even an idle cluster could not run the query
+	CodeUserLimit       = "user_limit"    // the user runs as many queries as they may
 	CodeQueueFull       = "queue_full"    // too many queries wait already
 	CodeQueueTimeout    = "queue_timeout" // a limit held the query until its timeout
 	CodeUnavailable     = "unavailable"   // etcd, the arbiter, a leader or an agent is out of reach
@@ -35,6 +37,8 @@ var statusesByCode = map[string]statuses{
 	CodeForbidden:       {http.StatusForbidden, codes.PermissionDenied},
 	CodeNotFound:        {http.StatusNotFound, codes.NotFound},
 	CodeCancelled:       {http.StatusConflict, codes.Aborted},
+	CodeConflict:        {http.StatusConflict, codes.Aborted},
+	CodeUserLimit:       {http.StatusTooManyRequests, codes.ResourceExhausted},
 	CodeLost:            {http.StatusGone, codes.FailedPrecondition},
 	CodeTooLarge:        {http.StatusRequestEntityTooLarge, codes.InvalidArgument},
 	CodeNeverFits:       {http.StatusUnprocessableEntity, codes.FailedPrecondition},

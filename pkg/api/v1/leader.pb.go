@@ -313,7 +313,7 @@ type Ticket struct {
 	// The leader that keeps the ticket.
 	Leader string        `protobuf:"bytes,8,opt,name=leader,proto3" json:"leader,omitempty"`
 	Nodes  []*TicketNode `protobuf:"bytes,9,rep,name=nodes,proto3" json:"nodes,omitempty"`
-	// Settings for the engine, from the workload.
+	// Settings for the engine, from the workload. In JSON, whole numbers are numbers.
 	Settings map[string]string `protobuf:"bytes,10,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	// While queued: its place in its workload's queue, from 1.
 	Position *int32 `protobuf:"varint,11,opt,name=position,proto3,oneof" json:"position,omitempty"`
@@ -331,7 +331,10 @@ type Ticket struct {
 	// Why slotd rejected it, or why it was lost or cancelled.
 	Error *Error `protobuf:"bytes,20,opt,name=error,proto3" json:"error,omitempty"`
 	// Differs whenever the state or an allowance does.
-	Etag          string `protobuf:"bytes,21,opt,name=etag,proto3" json:"etag,omitempty"`
+	Etag string `protobuf:"bytes,21,opt,name=etag,proto3" json:"etag,omitempty"`
+	// What the holder said of the result.
+	ResultCount   *int64  `protobuf:"varint,22,opt,name=result_count,json=resultCount,proto3,oneof" json:"result_count,omitempty"`
+	ResultUrl     *string `protobuf:"bytes,23,opt,name=result_url,json=resultUrl,proto3,oneof" json:"result_url,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -513,6 +516,20 @@ func (x *Ticket) GetEtag() string {
 	return ""
 }
 
+func (x *Ticket) GetResultCount() int64 {
+	if x != nil && x.ResultCount != nil {
+		return *x.ResultCount
+	}
+	return 0
+}
+
+func (x *Ticket) GetResultUrl() string {
+	if x != nil && x.ResultUrl != nil {
+		return *x.ResultUrl
+	}
+	return ""
+}
+
 // TicketNode is a node that a query runs on, with its allowance there.
 type TicketNode struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -661,8 +678,11 @@ type Error struct {
 	Code    string `protobuf:"bytes,1,opt,name=code,proto3" json:"code,omitempty"`
 	Message string `protobuf:"bytes,2,opt,name=message,proto3" json:"message,omitempty"`
 	// For a query that was rejected after it got a ticket.
-	Ticket        *string `protobuf:"bytes,3,opt,name=ticket,proto3,oneof" json:"ticket,omitempty"`
-	Workload      *string `protobuf:"bytes,4,opt,name=workload,proto3,oneof" json:"workload,omitempty"`
+	Ticket   *string `protobuf:"bytes,3,opt,name=ticket,proto3,oneof" json:"ticket,omitempty"`
+	Workload *string `protobuf:"bytes,4,opt,name=workload,proto3,oneof" json:"workload,omitempty"`
+	// For a fault in a policy's text.
+	Line          *int32 `protobuf:"varint,5,opt,name=line,proto3,oneof" json:"line,omitempty"`
+	Column        *int32 `protobuf:"varint,6,opt,name=column,proto3,oneof" json:"column,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -723,6 +743,20 @@ func (x *Error) GetWorkload() string {
 		return *x.Workload
 	}
 	return ""
+}
+
+func (x *Error) GetLine() int32 {
+	if x != nil && x.Line != nil {
+		return *x.Line
+	}
+	return 0
+}
+
+func (x *Error) GetColumn() int32 {
+	if x != nil && x.Column != nil {
+		return *x.Column
+	}
+	return 0
 }
 
 // ErrorResponse is the body of a failed HTTP call.
@@ -891,7 +925,10 @@ type ReleaseTicketRequest struct {
 	Outcome Outcome `protobuf:"varint,2,opt,name=outcome,proto3,enum=slotd.v1.Outcome" json:"outcome,omitempty"`
 	Message string  `protobuf:"bytes,3,opt,name=message,proto3" json:"message,omitempty"`
 	// The caller is the holder, and has stopped the query. See confirm_end.
-	Holder        bool `protobuf:"varint,4,opt,name=holder,proto3" json:"holder,omitempty"`
+	Holder      bool   `protobuf:"varint,4,opt,name=holder,proto3" json:"holder,omitempty"`
+	ResultCount *int64 `protobuf:"varint,5,opt,name=result_count,json=resultCount,proto3,oneof" json:"result_count,omitempty"`
+	// An http or https link to the result.
+	ResultUrl     string `protobuf:"bytes,6,opt,name=result_url,json=resultUrl,proto3" json:"result_url,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -954,9 +991,23 @@ func (x *ReleaseTicketRequest) GetHolder() bool {
 	return false
 }
 
+func (x *ReleaseTicketRequest) GetResultCount() int64 {
+	if x != nil && x.ResultCount != nil {
+		return *x.ResultCount
+	}
+	return 0
+}
+
+func (x *ReleaseTicketRequest) GetResultUrl() string {
+	if x != nil {
+		return x.ResultUrl
+	}
+	return ""
+}
+
 type ListTicketsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Queued and running, if none is given.
+	// If none is given: queued and running, or with a user, all.
 	State    []TicketState `protobuf:"varint,1,rep,packed,name=state,proto3,enum=slotd.v1.TicketState" json:"state,omitempty"`
 	Workload string        `protobuf:"bytes,2,opt,name=workload,proto3" json:"workload,omitempty"`
 	Org      string        `protobuf:"bytes,3,opt,name=org,proto3" json:"org,omitempty"`
@@ -1153,8 +1204,10 @@ type Status struct {
 	Leaders        []*LeaderStatus   `protobuf:"bytes,7,rep,name=leaders,proto3" json:"leaders,omitempty"`
 	Classification *Classification   `protobuf:"bytes,8,opt,name=classification,proto3" json:"classification,omitempty"`
 	Warnings       []string          `protobuf:"bytes,9,rep,name=warnings,proto3" json:"warnings,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// 0 until the policy is first changed through the API.
+	PolicyVersion int64 `protobuf:"varint,10,opt,name=policy_version,json=policyVersion,proto3" json:"policy_version,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Status) Reset() {
@@ -1250,6 +1303,13 @@ func (x *Status) GetWarnings() []string {
 	return nil
 }
 
+func (x *Status) GetPolicyVersion() int64 {
+	if x != nil {
+		return x.PolicyVersion
+	}
+	return 0
+}
+
 type NodeStatus struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Name    string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -1262,7 +1322,10 @@ type NodeStatus struct {
 	CpuCores    float64 `protobuf:"fixed64,7,opt,name=cpu_cores,json=cpuCores,proto3" json:"cpu_cores,omitempty"`
 	MemoryBytes int64   `protobuf:"varint,8,opt,name=memory_bytes,json=memoryBytes,proto3" json:"memory_bytes,omitempty"`
 	// The workloads that leave it out because one query would not fit it.
-	TooSmallFor   []string `protobuf:"bytes,9,rep,name=too_small_for,json=tooSmallFor,proto3" json:"too_small_for,omitempty"`
+	TooSmallFor []string      `protobuf:"bytes,9,rep,name=too_small_for,json=tooSmallFor,proto3" json:"too_small_for,omitempty"`
+	Lanes       []*LaneStatus `protobuf:"bytes,10,rep,name=lanes,proto3" json:"lanes,omitempty"`
+	// The slots that queries which bypass admission hold beyond its lanes'.
+	Overdraft     int32 `protobuf:"varint,11,opt,name=overdraft,proto3" json:"overdraft,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1360,6 +1423,81 @@ func (x *NodeStatus) GetTooSmallFor() []string {
 	return nil
 }
 
+func (x *NodeStatus) GetLanes() []*LaneStatus {
+	if x != nil {
+		return x.Lanes
+	}
+	return nil
+}
+
+func (x *NodeStatus) GetOverdraft() int32 {
+	if x != nil {
+		return x.Overdraft
+	}
+	return 0
+}
+
+type LaneStatus struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// In order of preference; "*" is any other.
+	Workloads     []string `protobuf:"bytes,1,rep,name=workloads,proto3" json:"workloads,omitempty"`
+	SlotsTotal    int32    `protobuf:"varint,2,opt,name=slots_total,json=slotsTotal,proto3" json:"slots_total,omitempty"`
+	SlotsUsed     int32    `protobuf:"varint,3,opt,name=slots_used,json=slotsUsed,proto3" json:"slots_used,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LaneStatus) Reset() {
+	*x = LaneStatus{}
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LaneStatus) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LaneStatus) ProtoMessage() {}
+
+func (x *LaneStatus) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LaneStatus.ProtoReflect.Descriptor instead.
+func (*LaneStatus) Descriptor() ([]byte, []int) {
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *LaneStatus) GetWorkloads() []string {
+	if x != nil {
+		return x.Workloads
+	}
+	return nil
+}
+
+func (x *LaneStatus) GetSlotsTotal() int32 {
+	if x != nil {
+		return x.SlotsTotal
+	}
+	return 0
+}
+
+func (x *LaneStatus) GetSlotsUsed() int32 {
+	if x != nil {
+		return x.SlotsUsed
+	}
+	return 0
+}
+
 // WorkloadStatus counts a workload together with all below it.
 type WorkloadStatus struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
@@ -1378,7 +1516,7 @@ type WorkloadStatus struct {
 
 func (x *WorkloadStatus) Reset() {
 	*x = WorkloadStatus{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[14]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1390,7 +1528,7 @@ func (x *WorkloadStatus) String() string {
 func (*WorkloadStatus) ProtoMessage() {}
 
 func (x *WorkloadStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[14]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1403,7 +1541,7 @@ func (x *WorkloadStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WorkloadStatus.ProtoReflect.Descriptor instead.
 func (*WorkloadStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{14}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *WorkloadStatus) GetName() string {
@@ -1468,7 +1606,7 @@ type LeaderStatus struct {
 
 func (x *LeaderStatus) Reset() {
 	*x = LeaderStatus{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[15]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1480,7 +1618,7 @@ func (x *LeaderStatus) String() string {
 func (*LeaderStatus) ProtoMessage() {}
 
 func (x *LeaderStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[15]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1493,7 +1631,7 @@ func (x *LeaderStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaderStatus.ProtoReflect.Descriptor instead.
 func (*LeaderStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{15}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *LeaderStatus) GetName() string {
@@ -1535,7 +1673,7 @@ type Classification struct {
 
 func (x *Classification) Reset() {
 	*x = Classification{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[16]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1547,7 +1685,7 @@ func (x *Classification) String() string {
 func (*Classification) ProtoMessage() {}
 
 func (x *Classification) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[16]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1560,7 +1698,7 @@ func (x *Classification) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Classification.ProtoReflect.Descriptor instead.
 func (*Classification) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{16}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Classification) GetBaseSpeedMib() float64 {
@@ -1600,7 +1738,7 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\x05async\x18\f \x01(\bR\x05async\x12'\n" +
 	"\x0fidempotency_key\x18\r \x01(\tR\x0eidempotencyKey\x12\x1f\n" +
 	"\vconfirm_end\x18\x0e \x01(\bR\n" +
-	"confirmEnd\"\xfc\x06\n" +
+	"confirmEnd\"\xe8\a\n" +
 	"\x06Ticket\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12+\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x15.slotd.v1.TicketStateR\x05state\x12\x1a\n" +
@@ -1625,14 +1763,19 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\bprogress\x18\x12 \x01(\v2\x12.slotd.v1.ProgressR\bprogress\x12\x1d\n" +
 	"\amessage\x18\x13 \x01(\tH\x02R\amessage\x88\x01\x01\x12%\n" +
 	"\x05error\x18\x14 \x01(\v2\x0f.slotd.v1.ErrorR\x05error\x12\x12\n" +
-	"\x04etag\x18\x15 \x01(\tR\x04etag\x1a;\n" +
+	"\x04etag\x18\x15 \x01(\tR\x04etag\x12&\n" +
+	"\fresult_count\x18\x16 \x01(\x03H\x03R\vresultCount\x88\x01\x01\x12\"\n" +
+	"\n" +
+	"result_url\x18\x17 \x01(\tH\x04R\tresultUrl\x88\x01\x01\x1a;\n" +
 	"\rSettingsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\v\n" +
 	"\t_positionB\t\n" +
 	"\a_reasonB\n" +
 	"\n" +
-	"\b_message\"\x90\x01\n" +
+	"\b_messageB\x0f\n" +
+	"\r_result_countB\r\n" +
+	"\v_result_url\"\x90\x01\n" +
 	"\n" +
 	"TicketNode\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
@@ -1643,14 +1786,18 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\bProgress\x12\x1a\n" +
 	"\bfraction\x18\x01 \x01(\x01R\bfraction\x12!\n" +
 	"\frows_scanned\x18\x02 \x01(\x03R\vrowsScanned\x12#\n" +
-	"\rbytes_scanned\x18\x03 \x01(\x03R\fbytesScanned\"\x8b\x01\n" +
+	"\rbytes_scanned\x18\x03 \x01(\x03R\fbytesScanned\"\xd5\x01\n" +
 	"\x05Error\x12\x12\n" +
 	"\x04code\x18\x01 \x01(\tR\x04code\x12\x18\n" +
 	"\amessage\x18\x02 \x01(\tR\amessage\x12\x1b\n" +
 	"\x06ticket\x18\x03 \x01(\tH\x00R\x06ticket\x88\x01\x01\x12\x1f\n" +
-	"\bworkload\x18\x04 \x01(\tH\x01R\bworkload\x88\x01\x01B\t\n" +
+	"\bworkload\x18\x04 \x01(\tH\x01R\bworkload\x88\x01\x01\x12\x17\n" +
+	"\x04line\x18\x05 \x01(\x05H\x02R\x04line\x88\x01\x01\x12\x1b\n" +
+	"\x06column\x18\x06 \x01(\x05H\x03R\x06column\x88\x01\x01B\t\n" +
 	"\a_ticketB\v\n" +
-	"\t_workload\"6\n" +
+	"\t_workloadB\a\n" +
+	"\x05_lineB\t\n" +
+	"\a_column\"6\n" +
 	"\rErrorResponse\x12%\n" +
 	"\x05error\x18\x01 \x01(\v2\x0f.slotd.v1.ErrorR\x05error\"e\n" +
 	"\x10GetTicketRequest\x12\x0e\n" +
@@ -1659,12 +1806,16 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\x04etag\x18\x03 \x01(\tR\x04etag\"T\n" +
 	"\x12RenewTicketRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12.\n" +
-	"\bprogress\x18\x02 \x01(\v2\x12.slotd.v1.ProgressR\bprogress\"\x85\x01\n" +
+	"\bprogress\x18\x02 \x01(\v2\x12.slotd.v1.ProgressR\bprogress\"\xdd\x01\n" +
 	"\x14ReleaseTicketRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12+\n" +
 	"\aoutcome\x18\x02 \x01(\x0e2\x11.slotd.v1.OutcomeR\aoutcome\x12\x18\n" +
 	"\amessage\x18\x03 \x01(\tR\amessage\x12\x16\n" +
-	"\x06holder\x18\x04 \x01(\bR\x06holder\"\xbf\x01\n" +
+	"\x06holder\x18\x04 \x01(\bR\x06holder\x12&\n" +
+	"\fresult_count\x18\x05 \x01(\x03H\x00R\vresultCount\x88\x01\x01\x12\x1d\n" +
+	"\n" +
+	"result_url\x18\x06 \x01(\tR\tresultUrlB\x0f\n" +
+	"\r_result_count\"\xbf\x01\n" +
 	"\x12ListTicketsRequest\x12+\n" +
 	"\x05state\x18\x01 \x03(\x0e2\x15.slotd.v1.TicketStateR\x05state\x12\x1a\n" +
 	"\bworkload\x18\x02 \x01(\tR\bworkload\x12\x10\n" +
@@ -1678,7 +1829,7 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\x0fnext_page_token\x18\x02 \x01(\tH\x00R\rnextPageToken\x88\x01\x01\x12\x1a\n" +
 	"\bwarnings\x18\x03 \x03(\tR\bwarningsB\x12\n" +
 	"\x10_next_page_token\"\x12\n" +
-	"\x10GetStatusRequest\"\xf0\x02\n" +
+	"\x10GetStatusRequest\"\x97\x03\n" +
 	"\x06Status\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\tR\acluster\x12\x18\n" +
 	"\aarbiter\x18\x02 \x01(\tR\aarbiter\x12\x1f\n" +
@@ -1690,7 +1841,9 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\tworkloads\x18\x06 \x03(\v2\x18.slotd.v1.WorkloadStatusR\tworkloads\x120\n" +
 	"\aleaders\x18\a \x03(\v2\x16.slotd.v1.LeaderStatusR\aleaders\x12@\n" +
 	"\x0eclassification\x18\b \x01(\v2\x18.slotd.v1.ClassificationR\x0eclassification\x12\x1a\n" +
-	"\bwarnings\x18\t \x03(\tR\bwarnings\"\x93\x02\n" +
+	"\bwarnings\x18\t \x03(\tR\bwarnings\x12%\n" +
+	"\x0epolicy_version\x18\n" +
+	" \x01(\x03R\rpolicyVersion\"\xdd\x02\n" +
 	"\n" +
 	"NodeStatus\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
@@ -1704,7 +1857,17 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"slots_used\x18\x06 \x01(\x05R\tslotsUsed\x12\x1b\n" +
 	"\tcpu_cores\x18\a \x01(\x01R\bcpuCores\x12!\n" +
 	"\fmemory_bytes\x18\b \x01(\x03R\vmemoryBytes\x12\"\n" +
-	"\rtoo_small_for\x18\t \x03(\tR\vtooSmallFor\"\xd9\x01\n" +
+	"\rtoo_small_for\x18\t \x03(\tR\vtooSmallFor\x12*\n" +
+	"\x05lanes\x18\n" +
+	" \x03(\v2\x14.slotd.v1.LaneStatusR\x05lanes\x12\x1c\n" +
+	"\toverdraft\x18\v \x01(\x05R\toverdraft\"j\n" +
+	"\n" +
+	"LaneStatus\x12\x1c\n" +
+	"\tworkloads\x18\x01 \x03(\tR\tworkloads\x12\x1f\n" +
+	"\vslots_total\x18\x02 \x01(\x05R\n" +
+	"slotsTotal\x12\x1d\n" +
+	"\n" +
+	"slots_used\x18\x03 \x01(\x05R\tslotsUsed\"\xd9\x01\n" +
 	"\x0eWorkloadStatus\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
 	"\x06parent\x18\x02 \x01(\tR\x06parent\x12\x18\n" +
@@ -1758,7 +1921,7 @@ func file_pkg_api_v1_leader_proto_rawDescGZIP() []byte {
 }
 
 var file_pkg_api_v1_leader_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_pkg_api_v1_leader_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
+var file_pkg_api_v1_leader_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
 var file_pkg_api_v1_leader_proto_goTypes = []any{
 	(TicketState)(0),              // 0: slotd.v1.TicketState
 	(Outcome)(0),                  // 1: slotd.v1.Outcome
@@ -1776,53 +1939,55 @@ var file_pkg_api_v1_leader_proto_goTypes = []any{
 	(*GetStatusRequest)(nil),      // 13: slotd.v1.GetStatusRequest
 	(*Status)(nil),                // 14: slotd.v1.Status
 	(*NodeStatus)(nil),            // 15: slotd.v1.NodeStatus
-	(*WorkloadStatus)(nil),        // 16: slotd.v1.WorkloadStatus
-	(*LeaderStatus)(nil),          // 17: slotd.v1.LeaderStatus
-	(*Classification)(nil),        // 18: slotd.v1.Classification
-	nil,                           // 19: slotd.v1.Ticket.SettingsEntry
-	(*durationpb.Duration)(nil),   // 20: google.protobuf.Duration
-	(*timestamppb.Timestamp)(nil), // 21: google.protobuf.Timestamp
+	(*LaneStatus)(nil),            // 16: slotd.v1.LaneStatus
+	(*WorkloadStatus)(nil),        // 17: slotd.v1.WorkloadStatus
+	(*LeaderStatus)(nil),          // 18: slotd.v1.LeaderStatus
+	(*Classification)(nil),        // 19: slotd.v1.Classification
+	nil,                           // 20: slotd.v1.Ticket.SettingsEntry
+	(*durationpb.Duration)(nil),   // 21: google.protobuf.Duration
+	(*timestamppb.Timestamp)(nil), // 22: google.protobuf.Timestamp
 }
 var file_pkg_api_v1_leader_proto_depIdxs = []int32{
-	20, // 0: slotd.v1.AdmitRequest.timeout:type_name -> google.protobuf.Duration
-	20, // 1: slotd.v1.AdmitRequest.lease:type_name -> google.protobuf.Duration
+	21, // 0: slotd.v1.AdmitRequest.timeout:type_name -> google.protobuf.Duration
+	21, // 1: slotd.v1.AdmitRequest.lease:type_name -> google.protobuf.Duration
 	0,  // 2: slotd.v1.Ticket.state:type_name -> slotd.v1.TicketState
 	4,  // 3: slotd.v1.Ticket.nodes:type_name -> slotd.v1.TicketNode
-	19, // 4: slotd.v1.Ticket.settings:type_name -> slotd.v1.Ticket.SettingsEntry
-	20, // 5: slotd.v1.Ticket.estimated_wait:type_name -> google.protobuf.Duration
-	21, // 6: slotd.v1.Ticket.created_at:type_name -> google.protobuf.Timestamp
-	21, // 7: slotd.v1.Ticket.started_at:type_name -> google.protobuf.Timestamp
-	21, // 8: slotd.v1.Ticket.ended_at:type_name -> google.protobuf.Timestamp
-	20, // 9: slotd.v1.Ticket.lease:type_name -> google.protobuf.Duration
+	20, // 4: slotd.v1.Ticket.settings:type_name -> slotd.v1.Ticket.SettingsEntry
+	21, // 5: slotd.v1.Ticket.estimated_wait:type_name -> google.protobuf.Duration
+	22, // 6: slotd.v1.Ticket.created_at:type_name -> google.protobuf.Timestamp
+	22, // 7: slotd.v1.Ticket.started_at:type_name -> google.protobuf.Timestamp
+	22, // 8: slotd.v1.Ticket.ended_at:type_name -> google.protobuf.Timestamp
+	21, // 9: slotd.v1.Ticket.lease:type_name -> google.protobuf.Duration
 	5,  // 10: slotd.v1.Ticket.progress:type_name -> slotd.v1.Progress
 	6,  // 11: slotd.v1.Ticket.error:type_name -> slotd.v1.Error
 	6,  // 12: slotd.v1.ErrorResponse.error:type_name -> slotd.v1.Error
-	20, // 13: slotd.v1.GetTicketRequest.wait:type_name -> google.protobuf.Duration
+	21, // 13: slotd.v1.GetTicketRequest.wait:type_name -> google.protobuf.Duration
 	5,  // 14: slotd.v1.RenewTicketRequest.progress:type_name -> slotd.v1.Progress
 	1,  // 15: slotd.v1.ReleaseTicketRequest.outcome:type_name -> slotd.v1.Outcome
 	0,  // 16: slotd.v1.ListTicketsRequest.state:type_name -> slotd.v1.TicketState
 	3,  // 17: slotd.v1.ListTicketsResponse.tickets:type_name -> slotd.v1.Ticket
 	15, // 18: slotd.v1.Status.nodes:type_name -> slotd.v1.NodeStatus
-	16, // 19: slotd.v1.Status.workloads:type_name -> slotd.v1.WorkloadStatus
-	17, // 20: slotd.v1.Status.leaders:type_name -> slotd.v1.LeaderStatus
-	18, // 21: slotd.v1.Status.classification:type_name -> slotd.v1.Classification
-	2,  // 22: slotd.v1.Leader.Admit:input_type -> slotd.v1.AdmitRequest
-	8,  // 23: slotd.v1.Leader.GetTicket:input_type -> slotd.v1.GetTicketRequest
-	9,  // 24: slotd.v1.Leader.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
-	10, // 25: slotd.v1.Leader.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
-	11, // 26: slotd.v1.Leader.ListTickets:input_type -> slotd.v1.ListTicketsRequest
-	13, // 27: slotd.v1.Leader.GetStatus:input_type -> slotd.v1.GetStatusRequest
-	3,  // 28: slotd.v1.Leader.Admit:output_type -> slotd.v1.Ticket
-	3,  // 29: slotd.v1.Leader.GetTicket:output_type -> slotd.v1.Ticket
-	3,  // 30: slotd.v1.Leader.RenewTicket:output_type -> slotd.v1.Ticket
-	3,  // 31: slotd.v1.Leader.ReleaseTicket:output_type -> slotd.v1.Ticket
-	12, // 32: slotd.v1.Leader.ListTickets:output_type -> slotd.v1.ListTicketsResponse
-	14, // 33: slotd.v1.Leader.GetStatus:output_type -> slotd.v1.Status
-	28, // [28:34] is the sub-list for method output_type
-	22, // [22:28] is the sub-list for method input_type
-	22, // [22:22] is the sub-list for extension type_name
-	22, // [22:22] is the sub-list for extension extendee
-	0,  // [0:22] is the sub-list for field type_name
+	17, // 19: slotd.v1.Status.workloads:type_name -> slotd.v1.WorkloadStatus
+	18, // 20: slotd.v1.Status.leaders:type_name -> slotd.v1.LeaderStatus
+	19, // 21: slotd.v1.Status.classification:type_name -> slotd.v1.Classification
+	16, // 22: slotd.v1.NodeStatus.lanes:type_name -> slotd.v1.LaneStatus
+	2,  // 23: slotd.v1.Leader.Admit:input_type -> slotd.v1.AdmitRequest
+	8,  // 24: slotd.v1.Leader.GetTicket:input_type -> slotd.v1.GetTicketRequest
+	9,  // 25: slotd.v1.Leader.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
+	10, // 26: slotd.v1.Leader.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
+	11, // 27: slotd.v1.Leader.ListTickets:input_type -> slotd.v1.ListTicketsRequest
+	13, // 28: slotd.v1.Leader.GetStatus:input_type -> slotd.v1.GetStatusRequest
+	3,  // 29: slotd.v1.Leader.Admit:output_type -> slotd.v1.Ticket
+	3,  // 30: slotd.v1.Leader.GetTicket:output_type -> slotd.v1.Ticket
+	3,  // 31: slotd.v1.Leader.RenewTicket:output_type -> slotd.v1.Ticket
+	3,  // 32: slotd.v1.Leader.ReleaseTicket:output_type -> slotd.v1.Ticket
+	12, // 33: slotd.v1.Leader.ListTickets:output_type -> slotd.v1.ListTicketsResponse
+	14, // 34: slotd.v1.Leader.GetStatus:output_type -> slotd.v1.Status
+	29, // [29:35] is the sub-list for method output_type
+	23, // [23:29] is the sub-list for method input_type
+	23, // [23:23] is the sub-list for extension type_name
+	23, // [23:23] is the sub-list for extension extendee
+	0,  // [0:23] is the sub-list for field type_name
 }
 
 func init() { file_pkg_api_v1_leader_proto_init() }
@@ -1832,6 +1997,7 @@ func file_pkg_api_v1_leader_proto_init() {
 	}
 	file_pkg_api_v1_leader_proto_msgTypes[1].OneofWrappers = []any{}
 	file_pkg_api_v1_leader_proto_msgTypes[4].OneofWrappers = []any{}
+	file_pkg_api_v1_leader_proto_msgTypes[8].OneofWrappers = []any{}
 	file_pkg_api_v1_leader_proto_msgTypes[10].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -1839,7 +2005,7 @@ func file_pkg_api_v1_leader_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pkg_api_v1_leader_proto_rawDesc), len(file_pkg_api_v1_leader_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   18,
+			NumMessages:   19,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -6,8 +6,9 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 )
 
-// What a request gets that names no timeout or no lease.
+// What a request gets that names no timeout or no lease, and the longest timeout.
 const (
+	MaxTimeout     = 24 * time.Hour
 	DefaultTimeout = 10 * time.Minute
 	DefaultLease   = 10 * time.Second
 )
@@ -27,7 +28,8 @@ type Query struct {
 	ScanBytes          int64
 	// Label is free text, such as a trace ID.
 	Label string
-	// Timeout is how long the query may wait: DefaultTimeout if 0.
+	// Timeout is how long the query may wait, if its workload's queue_timeout_ms is
+	// not less. Without either it is DefaultTimeout.
 	Timeout time.Duration
 	// Lease is how long its slots outlive a holder that dies: DefaultLease if 0.
 	Lease time.Duration

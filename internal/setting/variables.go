@@ -11,7 +11,7 @@ import (
 	"github.com/slotd/slotd/internal/text"
 )
 
-const prefix = "O2_WORK_GROUP_"
+const prefix, nanoPrefix = "O2_WORK_GROUP_", "SEARCH_"
 
 // Bounds that the variables share with the settings they feed.
 const (
@@ -49,6 +49,17 @@ var (
 	NodeFactor        = define(prefix+"NODE_FACTOR", 1, Positive(MaxNodeFactor))
 	ReservedTTLMillis = define(prefix+"RESERVED_TTL_MS", 2000, Int(1, MaxTTLMillis))
 )
+
+// The variables of the preset nano.
+var (
+	AdhocLimit         = define(nanoPrefix+"GLOBAL_ADHOC_LIMIT", 30, Int(1, 500))
+	PerUserLimit       = define(nanoPrefix+"PER_USER_LIMIT", 5, Int(1, 50))
+	MaxQueueDepth      = define(nanoPrefix+"MAX_QUEUE_DEPTH", 100, Int(10, 1000))
+	QueueTimeoutMillis = define(nanoPrefix+"QUEUE_TIMEOUT_MS", 120_000, Int(10_000, 600_000))
+)
+
+// Workloops is the variable that gives an agent its lanes.
+const Workloops = "WORKER_WORKLOOPS"
 
 // Group holds the variables that every work group has.
 type Group struct {
@@ -91,8 +102,8 @@ func slotMemory(s string) (int, error) {
 	return mib, nil
 }
 
-// WorkGroupNames returns the names of all work group variables.
-func WorkGroupNames() []string {
+// PresetNames returns the names of the variables of all presets.
+func PresetNames() []string {
 	names := make([]string, len(defined))
 	for i, d := range defined {
 		names[i] = d.name
@@ -100,10 +111,20 @@ func WorkGroupNames() []string {
 	return names
 }
 
-// CheckWorkGroup reads every work group variable in environ, whichever process
+func isNano(name string) bool { return strings.HasPrefix(name, nanoPrefix) }
+
+// WorkGroupNames returns the names of the work group variables.
+func WorkGroupNames() []string { return slices.DeleteFunc(PresetNames(), isNano) }
+
+// NanoNames returns the names of nano's variables.
+func NanoNames() []string {
+	return slices.DeleteFunc(PresetNames(), func(name string) bool { return !isNano(name) })
+}
+
+// CheckPresets reads every variable of the presets in environ, whichever process
 // it is for: leaders and agents usually share one environment, and a mistake in
 // it should show in the first that starts.
-func CheckWorkGroup(environ []string) error {
+func CheckPresets(environ []string) error {
 	env := NewEnv(environ)
 	for _, d := range defined {
 		d.read(env)
@@ -130,11 +151,11 @@ func Misspelt(environ, known []string) []string {
 
 var warnedOfMisspelt sync.Once
 
-// WarnOfMisspelt logs the process's misspelt work group variables, the first
+// WarnOfMisspelt logs the process's misspelt variables, the first
 // time that it is called.
 func WarnOfMisspelt(log *slog.Logger) {
 	warnedOfMisspelt.Do(func() {
-		for _, warning := range Misspelt(os.Environ(), WorkGroupNames()) {
+		for _, warning := range Misspelt(os.Environ(), append(PresetNames(), Workloops)) {
 			log.Warn(warning)
 		}
 	})

@@ -1,0 +1,127 @@
+package scheduler
+
+import (
+	"slices"
+	"time"
+
+	"github.com/slotd/slotd/pkg/policy"
+)
+
+// claim keeps the slots that free up on a line's nodes for its head, so that
+// narrower queries cannot starve it.
+//
+// A line claims only when its turn has come. If every blocked line did, each
+// workload would have a claim on a busy node, and they would alternate there
+// whatever their weights. A claim binds only lines that claimed later or not at
+// all, so the earliest is never blocked by one and claims cannot deadlock.
+type claim struct {
+	line *line
+	seq  uint64
+	// gate is its own, because it has more room than its leaf's other lines.
+	gate  *gate
+	seats []Seat
+}
+
+// stake is a claim on one node.
+type stake struct {
+	claim *claim
+	lane  int
+}
+
+func (c *claim) admits(l *line) bool {
+	_, fits := l.seats()
+	return fits
+}
+
+// keptFrom returns the slots of a lane that are kept from the line: for each
+// leaf, those of its earliest claim on the node.
+func (n *node) keptFrom(l *line, lane int) (slots int) {
+	for i, stake := range n.claims {
+		leaf := stake.claim.line.leaf
+		switch {
+		case l.claim != nil && stake.claim.seq >= l.claim.seq:
+			return slots
+		case stake.lane != lane || hasClaimOf(n.claims[:i], leaf):
+		case leaf != l.leaf && (l.leaf.outranks(leaf) || n.Lanes[lane].Rank(l.leaf.lineage) < n.Lanes[lane].Rank(leaf.lineage)):
+		default:
+			slots += leaf.SlotsPerNode
+		}
+	}
+	return slots
+}
+
+func hasClaimOf(stakes []stake, leaf *workload) bool {
+	return slices.ContainsFunc(stakes, func(s stake) bool { return s.claim.line.leaf == leaf })
+}
+
+// canBeClaimedBy bounds a leaf's claims: one a node, or one in all if its
+// queries can go anywhere.
+func (n *node) canBeClaimedBy(leaf *workload) bool {
+	if leaf.NodeSelection == policy.SelectAny {
+		return leaf.queue.claims == 0
+	}
+	return !hasClaimOf(n.claims, leaf)
+}
+
+func (s *Scheduler) claim(l *line) {
+	s.claimed++
+	c := &claim{line: l, seq: s.claimed}
+	c.gate = &gate{leaf: l.leaf, cause: c}
+	c.seats, _ = l.seats()
+	for _, seat := range c.seats {
+		n := s.nodes[seat.Node]
+		n.claims = append(n.claims, stake{c, seat.Lane})
+	}
+	if l.leaf.NodeSelection == policy.SelectAny {
+		s.anyNode = append(s.anyNode, c.gate)
+	}
+	l.claim = c
+	l.leaf.queue.claims++
+	l.parkAt(c.gate)
+}
+
+func (s *Scheduler) unclaim(l *line) {
+	c := l.claim
+	l.claim = nil
+	l.leaf.queue.claims--
+	l.parkAt(l.leaf.queue.unparked)
+	for _, seat := range c.seats {
+		n := s.nodes[seat.Node]
+		n.claims = slices.DeleteFunc(n.claims, func(s stake) bool { return s.claim == c })
+		n.wake()
+	}
+	if l.leaf.NodeSelection == policy.SelectAny {
+		s.anyNode = slices.DeleteFunc(s.anyNode, func(g *gate) bool { return g == c.gate })
+		for _, at := range l.leaf.usable {
+			at.gates.wake()
+		}
+	}
+	s.anyNode.wake()
+}
+
+// overtaken returns a line that waits for nodes, and whose turn a grant to l
+// would take. Only each leaf's oldest is asked: all others become that in time.
+func (s *Scheduler) overtaken(now time.Time, l *line, seats []Seat) *line {
+	for _, leaf := range s.leaves {
+		if leaf.queued == 0 {
+			continue
+		}
+		q := leaf.queue
+		front := q.oldest().line
+		if front == l || front.claim != nil || !front.waitsForNodes() || front.fullQuota() != nil {
+			continue
+		}
+		switch fair := q.actors != nil; {
+		case leaf == l.leaf:
+			// In a fair queue age is no turn, until all others have had theirs twice.
+			if !fair || float64(q.passed) > 2*float64(leaf.queued)*q.mostWeight/q.leastWeight {
+				return front
+			}
+		case !fair && slices.ContainsFunc(seats, front.wants) && l.demand > 0 && goesBefore(offer{front, 1}, offer{l, 1}):
+			if holder, _ := front.heldBy(now); holder == nil {
+				return front
+			}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,150 @@
+package scheduler
+
+import "github.com/slotd/slotd/internal/heap"
+
+// cause is something that can block a line.
+type cause interface {
+	// admits reports whether looking at the line again might get it further. The
+	// answer must be the same for all lines at the gate.
+	admits(*line) bool
+}
+
+// gate holds the lines of one leaf that wait for one cause, in the leaf's order.
+type gate struct {
+	leaf  *workload
+	cause cause // nil for the gate of unparked lines
+	root  branch
+	place heap.Place // in leaf.queue.ready
+}
+
+// branch is the lines of one actor at one gate. In a FIFO queue the gate's root
+// has them all. Keeping them by actor lets a turn move them all in one step.
+type branch struct {
+	actor    *actor
+	parent   *branch
+	place    heap.Place // in parent.children
+	children heap.Heap[*branch]
+	spots    heap.Heap[*spot]
+}
+
+// spot is a line's place at one gate.
+type spot struct {
+	line   *line
+	gate   *gate
+	branch *branch
+	place  heap.Place // in branch.spots
+}
+
+func (g *gate) Before(other *gate) bool     { return g.first().Before(other.first()) }
+func (g *gate) Place() *heap.Place          { return &g.place }
+func (b *branch) Before(other *branch) bool { return b.actor.before(other.actor) }
+func (b *branch) Place() *heap.Place        { return &b.place }
+func (s *spot) Before(other *spot) bool     { return s.line.Before(other.line) }
+func (s *spot) Place() *heap.Place          { return &s.place }
+
+func (b *branch) empty() bool { return b.children.Len()+b.spots.Len() == 0 }
+
+func (g *gate) first() *line {
+	b := &g.root
+	for b.spots.Len() == 0 {
+		b = b.children.Top()
+	}
+	return b.spots.Top().line
+}
+
+// wake has the gate looked at again.
+func (g *gate) wake() {
+	if g.root.empty() {
+		g.leaf.queue.ready.Remove(g)
+	} else {
+		g.leaf.queue.ready.Put(g)
+	}
+}
+
+func (g *gate) branchOf(a *actor) *branch {
+	if a == nil || a.parent == nil {
+		return &g.root
+	}
+	b := a.branches[g]
+	if b == nil {
+		b = &branch{actor: a, parent: g.branchOf(a.parent)}
+		if a.branches == nil {
+			a.branches = map[*gate]*branch{}
+		}
+		a.branches[g] = b
+		b.parent.children.Put(b)
+	}
+	return b
+}
+
+// parkAt moves the line to the gates, or with none away from all.
+func (l *line) parkAt(at ...*gate) {
+	for i, s := range l.spots {
+		s.branch.spots.Remove(s)
+		for b := s.branch; b.parent != nil && b.empty(); b = b.parent {
+			b.parent.children.Remove(b)
+			delete(b.actor.branches, s.gate)
+		}
+		l.spots[i] = nil
+		s.gate.wake()
+	}
+	l.spots = l.spots[:0]
+	for _, g := range at {
+		s := &spot{line: l, gate: g, branch: g.branchOf(l.actor)}
+		l.spots = append(l.spots, s)
+		s.branch.spots.Put(s)
+		g.wake()
+	}
+}
+
+// changeHead makes a change that may give the line another head.
+func (l *line) changeHead(change func()) {
+	for _, s := range l.spots {
+		l.leaf.queue.ready.Remove(s.gate)
+	}
+	change()
+	for _, s := range l.spots {
+		s.branch.spots.Put(s)
+		s.gate.wake()
+	}
+}
+
+// gates are the gates of one cause, one for each leaf that has waited for it.
+type gates []*gate
+
+func (gs *gates) of(leaf *workload, c cause) *gate {
+	for _, g := range *gs {
+		if g.leaf == leaf && g.cause == c {
+			return g
+		}
+	}
+	g := &gate{leaf: leaf, cause: c}
+	*gs = append(*gs, g)
+	return g
+}
+
+func (gs gates) wake() {
+	for _, g := range gs {
+		g.wake()
+	}
+}
+
+// firstReady returns the leaf's first line that is not parked at a closed gate,
+// not held by a quota, and not too large for the cluster.
+func (s *Scheduler) firstReady(leaf *workload) *line {
+	for ready := &leaf.queue.ready; ready.Len() > 0; {
+		s.examined++
+		g := ready.Top()
+		l := g.first()
+		if g.cause != nil && !g.cause.admits(l) {
+			ready.Remove(g)
+		} else if l.stuck {
+			l.parkAt()
+		} else if q := l.fullQuota(); q != nil {
+			l.parkAt(q.gates.of(leaf, q))
+		} else {
+			return l
+		}
+	}
+	return nil
+}

@@ -1,0 +1,110 @@
+package scheduler
+
+import (
+	"cmp"
+	"slices"
+	"sync"
+
+	"github.com/slotd/slotd/hashring"
+	"github.com/slotd/slotd/internal/exact"
+	"github.com/slotd/slotd/pkg/policy"
+)
+
+// backgroundKinds are the kinds of query that are background work at any size.
+var backgroundKinds = []string{"alert", "report", "derived_stream"}
+
+// Router answers what a leader has to know of a query without asking the
+// arbiter, for one policy and one set of nodes. It is safe for concurrent use.
+type Router struct {
+	policy *policy.Policy
+	pins   map[tenant]string
+	// BaseSpeedMiB is what a core scans in a second. LongAboveBytes is the
+	// largest scan that is not long.
+	BaseSpeedMiB   float64
+	LongAboveBytes int64
+
+	// idle is a scheduler without queries. It gets its nodes when they are first
+	// needed, and placing guards them.
+	idle    *Scheduler
+	placing sync.Mutex
+	nodes   []Node
+}
+
+// NewRouter takes a valid policy, the online nodes, and the cores of each.
+func NewRouter(p *policy.Policy, nodes []Node, cores []float64) *Router {
+	r := &Router{policy: p, pins: map[tenant]string{}, BaseSpeedMiB: cmp.Or(p.BaseSpeedMiB, 1024), idle: New(p), nodes: nodes}
+	for _, pin := range p.Pins {
+		r.pins[tenant{pin.Org, pin.User}] = pin.Workload
+	}
+	usable := exact.Int(0)
+	for _, n := range cores {
+		usable = usable.Plus(exact.Decimal(n))
+	}
+	if usable = usable.Times(exact.Decimal(cmp.Or(p.CoreShare, 1))); usable.Less(exact.Int(1)) {
+		usable = exact.Int(1)
+	}
+	perCore := exact.Decimal(r.BaseSpeedMiB).Times(exact.Int(1 << 20)).Times(exact.Decimal(cmp.Or(p.BaseSeconds, 10)))
+	r.LongAboveBytes = perCore.Times(usable).Floor()
+	return r
+}
+
+// Request is what a query is classified by.
+type Request struct {
+	Workload, Kind, Org, User string
+	ScanBytes                 int64
+}
+
+// Classify returns the workload of a query, with the settings that it inherits.
+func (r *Router) Classify(q Request) (*policy.Workload, *RefusalError) {
+	p, t := r.policy, r.idle.tree
+	name := cmp.Or(r.pins[tenant{q.Org, q.User}], r.pins[tenant{user: q.User}])
+	switch named := t.byName[q.Workload]; {
+	case name != "":
+	case named != nil && named.self == named:
+		name = q.Workload
+	case named != nil, p.Strict && q.Workload != "" && q.Workload != implicitRoot:
+		return nil, t.unknown(q.Workload)
+	case p.BackgroundWorkload != "" && slices.Contains(backgroundKinds, q.Kind):
+		name = p.BackgroundWorkload
+	case p.LongWorkload != "" && q.ScanBytes > r.LongAboveBytes:
+		name = p.LongWorkload
+	default:
+		name = cmp.Or(p.DefaultWorkload, implicitRoot)
+	}
+	leaf := t.leaf(name)
+	if p.Strict && (leaf == nil || len(p.Workloads) == 0) {
+		return nil, t.unknown(name)
+	}
+	return &cmp.Or(leaf, t.root.self).Workload, nil
+}
+
+// Settings returns those of a workload, with what it inherits, or of the root if
+// it is gone.
+func (r *Router) Settings(workload string) *policy.Workload {
+	return &cmp.Or(r.idle.leaf(workload), r.idle.root.self).Workload
+}
+
+// CheckName refuses a workload that does not exist.
+func (r *Router) CheckName(workload string) *RefusalError {
+	if r.idle.byName[workload] == nil {
+		return r.idle.unknown(workload)
+	}
+	return nil
+}
+
+// Place returns the seats of a query that bypasses the queue. Not knowing which
+// nodes are free, it spreads those that can have any by their ID.
+func (r *Router) Place(q Query) []Seat {
+	r.placing.Lock()
+	defer r.placing.Unlock()
+	if len(r.idle.online) < len(r.nodes) {
+		r.idle.SetNodes(r.nodes)
+	}
+	leaf := cmp.Or(r.idle.leaf(q.Workload), r.idle.root.self)
+	l := &line{lineKey: lineKey{tenant: tenant{org: q.Org}, placement: leaf.placementKey(q)}, leaf: leaf, need: leaf.needOf(q.Org)}
+	if len(l.sites()) > l.fanOut {
+		l.picked = leaf.pick(l.picked, hashring.Key(q.ID), l.fanOut)
+	}
+	seats, _ := l.seats()
+	return seats
+}

@@ -1,0 +1,211 @@
+package store
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/slotd/slotd/pkg/policy"
+)
+
+const (
+	policyDir  = "policy/"
+	startupKey = "policy/startup"
+	currentKey = "policy/current"
+	historyDir = "policy/history/"
+
+	// KeptVersions is how many versions the history has.
+	KeptVersions = 50
+)
+
+// Startup is the policy that a leader was started with.
+type Startup struct {
+	format
+	PublishedBy string         `json:"published_by"`
+	PublishedAt time.Time      `json:"published_at"`
+	Policy      *policy.Policy `json:"policy"`
+}
+
+func (s *Startup) check() error {
+	if s.Policy == nil {
+		return errors.New("it has no policy")
+	}
+	return s.Policy.Validate()
+}
+
+// Version is a policy that was set through the API.
+type Version struct {
+	format
+	Number    int64     `json:"version"`
+	Author    string    `json:"author"`
+	Note      string    `json:"note"`
+	ChangedAt time.Time `json:"changed_at"`
+	// Reset hands back to the start-up policy. Policy is nil then.
+	Reset  bool           `json:"reset,omitempty"`
+	Policy *policy.Policy `json:"policy,omitempty"`
+}
+
+func (v *Version) check() error {
+	switch {
+	case v.Number < 1 || v.Number > 1<<53 || v.Reset == (v.Policy != nil):
+		return errors.New("it needs a version, and either a policy or reset")
+	case v.Reset:
+		return nil
+	}
+	return v.Policy.Validate()
+}
+
+// decodePolicy also refuses unknown fields: a misspelt limit, or one of a later
+// release, must not pass for no limit.
+func decodePolicy(value []byte, r record) error {
+	if err := decode(value, r); err != nil {
+		return err
+	}
+	strict := json.NewDecoder(bytes.NewReader(value))
+	strict.DisallowUnknownFields()
+	return strict.Decode(r)
+}
+
+// Policies is what etcd says of the policy. In place of a key that is damaged or
+// deleted, it has the last good value.
+type Policies struct {
+	Startup *Startup
+	// Current is nil if the policy has never been changed.
+	Current *Version
+	// Faults describes the damage.
+	Faults []string
+	// Revision is that of the last write to the current version, or 0.
+	Revision int64
+
+	history []pair // oldest first
+	newest  int64
+}
+
+// next returns the state that the keys give, falling back on p.
+func (p Policies) next(s *Store, keys map[string]pair) Policies {
+	next := Policies{Startup: p.Startup, Revision: keys[s.prefix+currentKey].modified}
+	for _, key := range slices.Sorted(maps.Keys(keys)) {
+		if number, err := strconv.ParseInt(strings.TrimPrefix(key, s.prefix+historyDir), 10, 54); err == nil {
+			next.history, next.newest = append(next.history, keys[key]), max(next.newest, number)
+		}
+	}
+	read := func(key string, into record) error {
+		if found, ok := keys[s.prefix+key]; ok {
+			return decodePolicy(found.value, into)
+		}
+		return errors.New("it is missing")
+	}
+	startup := &Startup{}
+	if err := read(startupKey, startup); err != nil {
+		next.Faults = append(next.Faults, fmt.Sprintf("the key %s is ignored (%v); the last good one holds until a leader starts", s.prefix+startupKey, err))
+	} else {
+		next.Startup = startup
+	}
+	next.Current = &Version{}
+	if err := read(currentKey, next.Current); err != nil {
+		versions := append([]*Version{nil}, next.History()...)
+		if next.Current = versions[len(versions)-1]; p.Current != nil && p.Number() >= next.Number() {
+			next.Current = p.Current
+		}
+		if next.Current != nil || next.Revision != 0 {
+			next.Faults = append(next.Faults, fmt.Sprintf("the key %s is ignored (%v); version %d stays in force, and `slotd policy rollback %[3]d` mends the key",
+				s.prefix+currentKey, err, next.Number()))
+		}
+	}
+	return next
+}
+
+// Number returns the number of the version in force, or 0.
+func (p Policies) Number() int64 { return cmp.Or(p.Current, &Version{}).Number }
+
+// History returns the versions that can be read, oldest first.
+func (p Policies) History() (versions []*Version) {
+	for _, found := range p.history {
+		if v := (&Version{}); decodePolicy(found.value, v) == nil {
+			versions = append(versions, v)
+		}
+	}
+	return versions
+}
+
+func (s *Store) historyKey(number int64) string {
+	return fmt.Sprintf("%s%s%010d", s.prefix, historyDir, number)
+}
+
+// ReadPolicies reads the policy afresh. known is the fallback for damaged keys.
+func (s *Store) ReadPolicies(ctx context.Context, known Policies) (Policies, error) {
+	pairs, err := s.kv.list(ctx, s.span(policyDir))
+	if err != nil {
+		return known, fmt.Errorf("cannot read the policy from etcd: %w", err)
+	}
+	keys := map[string]pair{}
+	for _, p := range pairs {
+		keys[p.key] = p
+	}
+	return known.next(s, keys), nil
+}
+
+// FollowPolicies calls apply now and after each change, until ctx ends.
+func (s *Store) FollowPolicies(ctx context.Context, known Policies, apply func(Policies)) {
+	keys := map[string]pair{}
+	s.followAcrossOutages(ctx, s.span(policyDir), func(changes []pair, reset bool) {
+		if reset {
+			clear(keys)
+		}
+		for _, p := range changes {
+			if keys[p.key] = p; p.created == 0 {
+				delete(keys, p.key)
+			}
+		}
+		known = known.next(s, keys)
+		apply(known)
+		if v := known.Current; len(known.Faults) > 0 && v != nil && decodePolicy(keys[s.historyKey(v.Number)].value, &Version{}) != nil {
+			// Only memory has the version in force. A leader that starts now needs it too.
+			if value, err := encode(new(*v)); err == nil {
+				_ = s.kv.put(ctx, s.historyKey(v.Number), value) // The other leaders try too.
+			}
+		}
+	})
+}
+
+// PublishStartup makes p the cluster's start-up policy.
+func (s *Store) PublishStartup(ctx context.Context, p Startup) error {
+	value, err := encode(&p)
+	if err == nil {
+		err = s.kv.put(ctx, s.prefix+startupKey, value)
+	}
+	if err != nil {
+		return fmt.Errorf("cannot write the policy to etcd: %w", err)
+	}
+	return nil
+}
+
+// AddVersion gives v the next number and puts it in force, unless the policy has
+// changed since it was read. It returns the revision of the write, or 0.
+func (s *Store) AddVersion(ctx context.Context, read Policies, v *Version) (revision int64, _ error) {
+	v.Number = max(read.newest, read.Number()) + 1
+	value, err := encode(v)
+	if err != nil {
+		return 0, err
+	}
+	writes := []write{{key: s.prefix + currentKey, value: value}, {key: s.historyKey(v.Number), value: value}}
+	for _, old := range read.history[:min(max(len(read.history)+1-KeptVersions, 0), MaxCommitWrites/2)] {
+		writes = append(writes, write{key: old.key})
+	}
+	result, err := s.kv.txn(ctx, guard{key: s.prefix + currentKey, revision: read.Revision, modified: true}, writes...)
+	if err != nil {
+		return 0, fmt.Errorf("etcd did not confirm the change, which may or may not apply; see the policy's history: %w", err)
+	}
+	if !result.applied {
+		return 0, nil
+	}
+	return result.revision, nil
+}
