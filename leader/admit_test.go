@@ -176,7 +176,7 @@ func TestTheLeaderThatStartedLastSetsThePolicy(t *testing.T) {
 		testkit.Equal(t, "admitted under the new policy", w.answered() && w.err == nil, true)
 		status, err := c.api(0).GetStatus(t.Context(), &apiv1.GetStatusRequest{})
 		testkit.OK(t, err)
-		testkit.Contains(t, strings.Join(status.GetWarnings(), "\n"), "leader l0 is overridden by that of l2", "leader l1 is overridden")
+		testkit.Contains(t, strings.Join(status.GetWarnings(), "\n"), "policy of l0, l1 is overridden by that of l2")
 	})
 }
 
@@ -190,8 +190,8 @@ func TestBadQueriesAreRefusedAndHarmNobody(t *testing.T) {
 			_, err := c.leaders[1].Admit(t.Context(), q)
 			testkit.Fails(t, err, apiv1.CodeInvalidArgument, want)
 		}
-		_, err := c.leaders[1].Admit(t.Context(), Query{Workload: "shrot"})
-		testkit.Fails(t, err, apiv1.CodeUnknownWorkload, `did you mean "short"`)
+		_, err := c.leaders[1].Admit(t.Context(), Query{Workload: "all"})
+		testkit.Fails(t, err, apiv1.CodeUnknownWorkload, "has children", "short, long, background")
 		one, other := c.admit(1, Query{Label: "trace-1"}), c.admit(1, Query{Label: "trace-1"})
 		one.Fail(errors.New("\xff broke"))
 		testkit.OK(t, other.Context().Err())

@@ -111,17 +111,53 @@ func (s *Scheduler) overtaken(now time.Time, l *line, seats []Seat) *line {
 		if front == l || front.claim != nil || !front.waitsForNodes() || front.fullQuota() != nil {
 			continue
 		}
-		switch fair := q.actors != nil; {
-		case leaf == l.leaf:
-			// In a fair queue age is no turn, until all others have had theirs twice.
-			if !fair || float64(q.passed) > 2*float64(leaf.queued)*q.mostWeight/q.leastWeight {
-				return front
-			}
-		case !fair && slices.ContainsFunc(seats, front.wants) && l.demand > 0 && goesBefore(offer{front, 1}, offer{l, 1}):
-			if holder, _ := front.heldBy(now); holder == nil {
-				return front
-			}
+		if front.overdue() {
+			return front
+		}
+		if q.actors != nil || l.demand == 0 || !slices.ContainsFunc(seats, front.wants) {
+			continue
+		}
+		if holder, _ := front.heldBy(now); holder == nil && (leaf == l.leaf || goesBefore(offer{front, 1}, offer{l, 1})) {
+			return front
 		}
 	}
 	return nil
+}
+
+// countOvertaking counts a grant against the oldest waiter of its own leaf, and
+// of every leaf that runs nothing and is not of lower priority.
+func (s *Scheduler) countOvertaking(granted *workload) {
+	for _, leaf := range s.leaves {
+		if leaf.queued > 0 && (leaf == granted || leaf.running == 0 && !granted.outranks(leaf)) {
+			leaf.queue.passed++
+		}
+	}
+}
+
+// overdue reports whether a leaf's oldest line has been overtaken twice as often
+// as weights can explain. Turns are cluster-wide and nodes are not, so a
+// workload or an actor can spend all its turns elsewhere while this line waits.
+func (l *line) overdue() bool {
+	q := l.leaf.queue
+	patience := 2 * float64(l.leaf.queued+1) * q.mostWeight / q.leastWeight
+	if float64(q.passed) <= patience || l.actor != nil && l.actor.held > 0 {
+		return false
+	}
+	bySlotTime := false
+	for w := l.leaf; w != nil; w = w.parent {
+		if bySlotTime = bySlotTime || w.FairBy == policy.BySlotTime; w.parent == nil {
+			break
+		}
+		weights := 0.0
+		for _, sibling := range w.parent.children {
+			if sibling.queued > 0 {
+				weights += sibling.Weight
+			}
+		}
+		patience *= weights / w.Weight
+	}
+	if bySlotTime { // Many quick queries may fairly pass one that is slow.
+		patience *= 8
+	}
+	return float64(q.passed) > patience
 }

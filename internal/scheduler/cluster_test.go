@@ -1,12 +1,15 @@
 package scheduler
 
 import (
+	"fmt"
 	"slices"
 	"strconv"
 	"testing"
 	"time"
 
 	"github.com/slotd/slotd/internal/testkit"
+	"github.com/slotd/slotd/pkg/policy"
+	"github.com/slotd/slotd/reservation"
 )
 
 // cluster drives a scheduler as an arbiter would.
@@ -15,7 +18,8 @@ type cluster struct {
 	t       testing.TB
 	now     time.Time
 	seq     uint64
-	running []Grant // in the order granted
+	running []Grant           // in the order granted
+	refused map[string]string // codes by ID
 }
 
 func nodesOf(count, slots int) []Node {
@@ -29,7 +33,7 @@ func nodesOf(count, slots int) []Node {
 // newCluster has nodes of 16 slots.
 func newCluster(t testing.TB, nodes int, vars ...string) *cluster {
 	t.Helper()
-	c := &cluster{Scheduler: New(testkit.WorkGroups(t, vars...)), t: t}
+	c := &cluster{Scheduler: New(testkit.WorkGroups(t, vars...)), t: t, now: time.Unix(0, 0), refused: map[string]string{}}
 	c.SetNodes(nodesOf(nodes, 16))
 	return c
 }
@@ -37,8 +41,8 @@ func newCluster(t testing.TB, nodes int, vars ...string) *cluster {
 func (c *cluster) enqueue(q Query) Query {
 	c.seq++
 	q.ID, q.Order = "q"+strconv.FormatUint(c.seq, 10), Order{1, c.seq}
-	if err := c.Enqueue(q); err != nil {
-		c.t.Fatal(err)
+	if refusal := c.Enqueue(q); refusal != nil {
+		c.refused[q.ID] = refusal.Code
 	}
 	return q
 }
@@ -58,8 +62,12 @@ func (c *cluster) flood(n int, q Query) {
 }
 
 func (c *cluster) settle() {
-	for g, ok := c.Next(c.now); ok; g, ok = c.Next(c.now) {
-		c.running = append(c.running, g)
+	for d, ok := c.Next(c.now); ok; d, ok = c.Next(c.now) {
+		if d.Refusal != nil {
+			c.refused[d.ID] = d.Refusal.Code
+		} else {
+			c.running = append(c.running, d.Grant)
+		}
 	}
 }
 
@@ -78,10 +86,65 @@ func (c *cluster) isRunning(id string) bool {
 // streamOn returns a stream whose queries of the workload go to exactly these nodes.
 func (c *cluster) streamOn(workload string, nodes ...string) uint64 {
 	for key := range uint64(10_000) {
-		if slices.Equal(slices.Sorted(slices.Values(c.byName[workload].pick(key))), nodes) {
+		leaf := c.leaf(workload)
+		seats, _ := (&line{lineKey: lineKey{placement: key}, leaf: leaf, need: leaf.needOf("")}).seats()
+		if slices.Equal(slices.Sorted(slices.Values(Grant{Seats: seats}.nodes())), nodes) {
 			return key
 		}
 	}
 	c.t.Fatalf("no stream goes to %v", nodes)
 	return 0
 }
+
+func (g Grant) nodes() (names []string) {
+	for _, seat := range g.Seats {
+		names = append(names, seat.Node)
+	}
+	return names
+}
+
+func fromSQL(t testing.TB, sql string) *policy.Policy {
+	t.Helper()
+	p, err := new(policy.Policy).Exec([]byte(sql))
+	testkit.OK(t, err)
+	return p
+}
+
+// sqlCluster has a node for each lane spec.
+func sqlCluster(t testing.TB, sql string, lanes ...string) *cluster {
+	t.Helper()
+	c := newCluster(t, 0)
+	c.SetPolicy(fromSQL(t, sql))
+	nodes := nodesOf(len(lanes), 0)
+	for i, spec := range lanes {
+		var err error
+		nodes[i].Lanes, _, err = reservation.ParseLanes(spec)
+		testkit.OK(t, err)
+		for _, lane := range nodes[i].Lanes {
+			nodes[i].Slots += lane.Slots
+		}
+	}
+	c.SetNodes(nodes)
+	return c
+}
+
+// turns ends the oldest running query n times, and returns what starts in its place.
+func (c *cluster) turns(n int) (started []Grant) {
+	for range n {
+		before := len(c.running)
+		c.finishOldest()
+		started = append(started, c.running[before-1:]...)
+	}
+	return started
+}
+
+func countBy(grants []Grant, key func(Grant) string) string {
+	counts := map[string]int{}
+	for _, g := range grants {
+		counts[key(g)]++
+	}
+	return fmt.Sprint(counts)
+}
+
+func byWorkload(g Grant) string { return g.Workload }
+func byOrg(g Grant) string      { return g.Org }

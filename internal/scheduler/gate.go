@@ -141,6 +141,7 @@ func (s *Scheduler) firstReady(leaf *workload) *line {
 		} else if l.stuck {
 			l.parkAt()
 		} else if q := l.fullQuota(); q != nil {
+			l.missedTurn = l.missedTurn || l.waitsForNodes()
 			l.parkAt(q.gates.of(leaf, q))
 		} else {
 			return l

@@ -198,14 +198,14 @@ func (l *line) roomiest(sites []site) []site {
 	return picked
 }
 
-// block parks a line that does not fit. If a node has just offered it slots, its
+// block parks a line that does not fit. If a node has offered it slots, its
 // turn has come, and it claims its nodes.
 func (s *Scheduler) block(l *line) {
 	leaf, sites := l.leaf, l.sites()
 	switch {
 	case l.claim != nil:
 		l.parkAt(l.claim.gate)
-	case l.waitsForNodes() && slices.ContainsFunc(sites, func(at site) bool { return at.canBeClaimedBy(leaf) }):
+	case (l.waitsForNodes() || l.missedTurn) && slices.ContainsFunc(sites, func(at site) bool { return at.canBeClaimedBy(leaf) }):
 		s.claim(l)
 	case leaf.NodeSelection == policy.SelectAny && len(sites) == len(leaf.usable):
 		l.parkAt(s.anyNode.of(leaf, anyNode{}))

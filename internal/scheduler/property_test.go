@@ -1,192 +1,331 @@
 package scheduler
 
 import (
-	"maps"
+	"cmp"
+	"fmt"
+	"math"
 	"math/rand/v2"
 	"slices"
-	"strconv"
 	"testing"
+	"time"
 
+	"github.com/slotd/slotd/internal/testkit"
 	"github.com/slotd/slotd/pkg/policy"
+	"github.com/slotd/slotd/reservation"
 )
 
-// oracle answers the scheduler's questions by counting over plain lists. It
-// takes only placement and claims from the scheduler.
-type oracle struct {
-	*cluster
-	policy  *policy.Policy
-	waiting []Query // oldest first
-}
+type dice struct{ *rand.Rand }
 
-func (o *oracle) within(leaf, name string) bool {
-	for ; leaf != ""; leaf = o.byName[leaf].Parent {
-		if leaf == name {
-			return true
-		}
-	}
-	return false
-}
+func newDice(seed uint64) dice { return dice{rand.New(rand.NewPCG(seed, 0))} }
 
-// fits reports whether q could run now, as far as its own caps go, the limits
-// of its workloads, and its nodes.
-func (o *oracle) fits(q Query) (caps, limits, nodes bool) {
-	leaf := o.byName[q.Workload]
-	picked := leaf.pick(leaf.placementKey(q))
-	caps, limits, nodes = true, true, leaf.SlotsPerNode == 0 || len(picked) > 0
-	for _, w := range o.policy.Workloads {
-		if !o.within(q.Workload, w.Name) {
-			continue
-		}
-		all, org, user, slots := 0, 0, 0, len(picked)*leaf.SlotsPerNode
-		for _, g := range o.running {
-			if o.within(g.Workload, w.Name) {
-				all, slots = all+1, slots+len(g.Nodes)*g.SlotsPerNode
-				if g.Org == q.Org && q.Org != "" {
-					org++
-				}
-				if g.Org == q.Org && g.User == q.User && q.User != "" {
-					user++
-				}
-			}
-		}
-		under := func(n, limit int) bool { return limit == 0 || n < limit }
-		caps = caps && under(org, w.MaxConcurrentQueriesPerOrg) && under(user, w.MaxConcurrentQueriesPerUser)
-		limits = limits && under(all, w.MaxConcurrentQueries) &&
-			(w.MaxSlotShare == 0 || leaf.SlotsPerNode == 0 || slots <= o.byName[w.Name].slotLimit)
-	}
-	for _, n := range o.online {
-		if leaf.SlotsPerNode == 0 || !slices.Contains(picked, n.Name) {
-			continue
-		}
-		need := leaf.SlotsPerNode + o.nodes[n.Name].keptFrom(&ticket{Query: q})
-		for _, g := range o.running {
-			if slices.Contains(g.Nodes, n.Name) {
-				need += g.SlotsPerNode
-			}
-		}
-		nodes = nodes && need <= n.Slots
-	}
-	return caps, limits, nodes
-}
+func oneOf[T any](d dice, values ...T) T { return values[d.IntN(len(values))] }
 
-// settle holds every decision to the oracle: the oldest waiter that fits is
-// granted, and nothing is granted only when none fits.
-func (o *oracle) settle(seed uint64) {
-	for {
-		g, granted := o.Next(o.now)
-		for _, q := range o.waiting {
-			caps, limits, nodes := o.fits(q)
-			if fits := caps && limits && nodes; fits != (granted && q.ID == g.ID) {
-				o.t.Fatalf("seed %d: granted %v %s, but for %s caps %v, limits %v, nodes %v", seed, granted, g.ID, q.ID, caps, limits, nodes)
-			} else if fits {
-				break
-			}
-		}
-		if !granted {
-			return
-		}
-		o.running = append(o.running, g)
-		o.forget(g.ID)
-	}
-}
+var leaves = []string{"w0", "w1", "w2", "w3"}
 
-func (o *oracle) forget(id string) {
-	o.waiting = slices.DeleteFunc(o.waiting, func(q Query) bool { return q.ID == id })
-}
-
-func randomPolicy(random *rand.Rand) *policy.Policy {
-	limits := func(name, parent string, scale int) policy.Workload {
-		return policy.Workload{
-			Name: name, Parent: parent, MaxConcurrentQueries: scale * 2 * random.IntN(5),
-			MaxConcurrentQueriesPerOrg: scale * random.IntN(5), MaxConcurrentQueriesPerUser: scale * random.IntN(3),
+// policy has one shape, all{w0, w1, inner{w2, w3}}, with any settings.
+func (d dice) policy() *policy.Policy {
+	p := &policy.Policy{}
+	for i, name := range append([]string{"all", "inner"}, leaves...) {
+		w := policy.Workload{
+			Name: name, Parent: []string{"", "all", "all", "all", "inner", "inner"}[i], SlotsPerNode: 1,
+			Priority: oneOf(d, 0, 0, 0, 1), Weight: oneOf(d, 0, 0.5, 3, 9),
+			MaxConcurrentQueries: oneOf(d, 0, 0, 3, 6), MaxConcurrentQueriesPerOrg: oneOf(d, 0, 0, 0, 3), MaxConcurrentQueriesPerUser: oneOf(d, 0, 0, 1, 2),
+			MaxWaitingQueries: oneOf(d, 0, 0, 12), MaxWaitingQueriesPerOrg: oneOf(d, 0, 0, 6), MaxQueriesPerSecond: oneOf(d, 0.0, 0, 0, 0, 2),
 		}
-	}
-	p := &policy.Policy{Workloads: []policy.Workload{limits("all", "", 3), limits("inner", "all", 2)}}
-	for i, parent := range []string{"all", "inner", "inner"} {
-		w := limits("w"+strconv.Itoa(i), parent, 1)
-		w.SlotsPerNode, w.MaxNodesPerQuery = random.IntN(4), 1+random.IntN(3)
-		w.MaxSlotShare = []float64{0, 0.4, 0.8}[random.IntN(3)]
-		w.NodeSelection = []policy.Selection{"all", "org", "stream", "stream"}[random.IntN(4)]
+		if i >= 2 {
+			w.QueueOrder, w.OnUserLimit = oneOf(d, policy.OrderFIFO, policy.OrderFair), oneOf(d, "", "", policy.UserRejected)
+			w.Orgs = map[string]policy.Overrides{"a": {"weight": oneOf(d, 0.5, 2), "max_concurrent_queries_per_org": oneOf(d, 0.0, 1)}}
+		}
 		p.Workloads = append(p.Workloads, w)
 	}
 	return p
 }
 
-func randomNodes(random *rand.Rand) []Node {
-	nodes := nodesOf(random.IntN(7), 0)
+func (d dice) query() Query {
+	return Query{
+		Workload: oneOf(d, leaves...), Org: oneOf(d, "", "a", "b"), User: oneOf(d, "", "x", "y"), Stream: d.Uint64N(6),
+		Actor: oneOf(d, nil, []string{"p"}, []string{"q"}, []string{"p", "r"}),
+	}
+}
+
+func TestDecisionsMatchTheOracle(t *testing.T) {
+	decisions := map[string]int{}
+	for seed := range uint64(60) {
+		d, c, o := newDice(seed), newCluster(t, 0), &oracle{slots: 64}
+		c.SetNodes(nodesOf(1, o.slots))
+		for step := range 300 {
+			switch n := d.IntN(100); {
+			case step == 0 || n < 2:
+				p := d.policy()
+				p.Workloads[0].MaxSlotShare, p.Workloads[1].MaxSlotShare, p.Workloads[2].MaxSlotShare = 0.125, oneOf(d, 0, 0.0625), oneOf(d, 0, 0.03125)
+				p.Workloads[3].GuaranteedSlotShare, p.Workloads[4].GuaranteedSlotShare = oneOf(d, 0, 0.03125), oneOf(d, 0, 0.03125)
+				testkit.OK(t, p.Validate())
+				c.SetPolicy(p)
+				o.setPolicy(p)
+			case n < 58:
+				q := c.enqueue(d.query())
+				testkit.Equal(t, fmt.Sprint("seed ", seed, ": the refusal of ", q.ID), c.refused[q.ID], o.enqueue(q))
+			case n < 64:
+				c.now = c.now.Add(250 * time.Millisecond)
+			default:
+				if from := oneOf(d, o.running, o.running, o.running, o.running, o.waiting); len(from) > 0 {
+					id := oneOf(d, from...).ID
+					c.Explain(c.now, id)
+					c.Remove(c.now, id)
+					o.remove(id)
+				}
+			}
+			for more := d.IntN(4) > 0; more; { // Otherwise the next event is in the same batch.
+				var got Decision
+				got, more = c.Next(c.now)
+				id, refusal := o.next(c.now)
+				testkit.Equal(t, fmt.Sprint("seed ", seed, ", step ", step), got.ID+cmp.Or(got.Refusal, &RefusalError{}).Code, id+refusal)
+				if more {
+					decisions[refusal]++
+				}
+			}
+		}
+	}
+	if decisions[""] < 2000 || decisions[CodeQueueFull] < 100 || decisions[CodeUserLimit] < 10 {
+		t.Errorf("the test exercises too little: %v", decisions)
+	}
+}
+
+// tightPolicy adds every way of choosing nodes, and leaves out time.
+func (d dice) tightPolicy() *policy.Policy {
+	p := d.policy()
+	for i := range p.Workloads {
+		w := &p.Workloads[i]
+		if w.MaxQueriesPerSecond, w.FairBy = 0, oneOf(d, policy.ByGrants, policy.BySlotTime); i >= 2 {
+			w.SlotsPerNode, w.MaxNodesPerQuery, w.MaxNodesPerOrg = 1+d.IntN(3), 1+d.IntN(3), oneOf(d, 0, 0, 3)
+			w.NodeSelection = oneOf(d, policy.SelectAll, policy.SelectOrg, policy.SelectStream, policy.SelectStream, policy.SelectAny, policy.SelectAny)
+		}
+	}
+	return p
+}
+
+func (d dice) nodes() []Node {
+	nodes := nodesOf(1+d.IntN(6), 0)
 	for i := range nodes {
-		nodes[i].Slots = random.IntN(9)
+		nodes[i].Lanes, _, _ = reservation.ParseLanes(oneOf(d, "*:3", "*:4", "*:6", "w0:2 w1>*:4", "inner>w0:3 w0>inner:3", "w1>w2>*:4", "w3:1"))
+		for _, lane := range nodes[i].Lanes {
+			nodes[i].Slots += lane.Slots
+		}
 	}
 	return nodes
 }
 
-func TestDecisionsMatchTheOracle(t *testing.T) {
-	grants := 0
-	for seed := range uint64(150) {
-		random := rand.New(rand.NewPCG(seed, 0))
-		o := &oracle{cluster: newCluster(t, 4), policy: randomPolicy(random)}
-		o.SetPolicy(o.policy)
-		pickOne := func(names ...string) string { return names[random.IntN(len(names))] }
-		for range 250 {
-			switch n := random.IntN(100); {
-			case n < 50:
-				o.waiting = append(o.waiting, o.enqueue(Query{
-					Workload: pickOne("w0", "w1", "w2"), Org: pickOne("", "a", "b"), User: pickOne("", "x", "y"), Stream: random.Uint64N(5),
-				}))
-			case n < 88 && len(o.running) > 0:
-				i := random.IntN(len(o.running))
-				ended := o.running[i].Query
-				o.running = slices.Delete(o.running, i, i+1)
-				if grants++; n < 84 {
-					o.Remove(o.now, ended.ID)
-				} else if err := o.Enqueue(ended); err == nil { // its nodes refused; it is back in its old place
-					o.waiting = append(o.waiting, ended)
-					slices.SortFunc(o.waiting, func(a, b Query) int { return int(a.Order.Seq) - int(b.Order.Seq) })
-				}
-			case n < 94 && len(o.waiting) > 0:
-				id := o.waiting[random.IntN(len(o.waiting))].ID
-				o.Explain(id)
-				o.Remove(o.now, id)
-				o.forget(id)
-			case n < 98:
-				o.SetNodes(randomNodes(random))
-			default:
-				o.policy = randomPolicy(random)
-				o.SetPolicy(o.policy)
+// checkGrant counts the grant's lanes anew.
+func (c *cluster) checkGrant(seed uint64, g Grant) {
+	for _, seat := range g.Seats {
+		lane, held := c.nodes[seat.Node].Lanes[seat.Lane], 0
+		for _, other := range c.running {
+			if slices.Contains(other.Seats, seat) {
+				held += other.SlotsPerNode
 			}
-			o.settle(seed)
 		}
-		o.drain(seed)
-	}
-	if grants < 5000 {
-		t.Errorf("only %d queries ran: the test exercises too little", grants)
+		if held > lane.Slots || lane.Rank(c.leaf(g.Workload).lineage) < 0 || len(slices.Compact(slices.Sorted(slices.Values(g.nodes())))) < len(g.Seats) {
+			c.t.Fatalf("seed %d: %+v makes %d slots in lane %v", seed, g, held, lane)
+		}
 	}
 }
 
-// drain ends all running queries until none is left. Claims must not deadlock,
-// and nothing may stay behind.
-func (o *oracle) drain(seed uint64) {
-	for len(o.running) > 0 {
-		o.Remove(o.now, o.running[0].ID)
-		o.running = o.running[1:]
-		o.settle(seed)
-	}
-	for _, q := range o.waiting {
-		if o.byName[q.Workload].placeable {
-			o.t.Fatalf("seed %d: %s waits in an idle cluster", seed, q.ID)
-		}
-		o.Remove(o.now, q.ID)
-	}
-	left := len(o.tickets) + len(o.nodes) - len(o.online)
-	for _, w := range o.workloads {
-		if left += len(w.quotas) + w.running + w.queued + w.slotsUsed; w.queue != nil {
-			left += len(w.queue.lines) + w.queue.ready.Len() + w.queue.byArrival.Len()
+// checkSettled looks at every line, parked or not: none may be able to run.
+func (c *cluster) checkSettled(seed uint64) {
+	for _, leaf := range c.leaves {
+		for _, l := range leaf.queue.lines {
+			holder, _ := l.heldBy(c.now)
+			if _, fits := l.seats(); fits && !l.stuck && holder == nil && l.fullQuota() == nil {
+				c.t.Fatalf("seed %d: %+v could run, but waits", seed, l.head().Query)
+			}
 		}
 	}
-	for n := range maps.Values(o.nodes) {
-		left += n.used + len(n.claims)
+}
+
+func (c *cluster) checkEmpty(seed uint64) {
+	left := len(c.tickets) + len(c.nodes) - len(c.online) + len(c.arrivals)
+	for _, w := range append(c.workloads, c.leaves...) {
+		if left += len(w.quotas) + w.running + w.queued + w.counted + w.slotsUsed + w.held; w.queue != nil {
+			left += len(w.queue.lines) + w.queue.ready.Len() + w.queue.byArrival.Len() + w.queue.claims + len(cmp.Or(w.queue.actors, &actor{}).children)
+		}
+	}
+	for _, n := range c.nodes {
+		left += n.total + len(n.claims)
 	}
 	if left != 0 {
-		o.t.Fatalf("seed %d: %d things are left behind", seed, left)
+		c.t.Fatalf("seed %d: %d things are left behind", seed, left)
+	}
+}
+
+func TestTightNodesAreNeverOvercommittedIdleOrDeadlocked(t *testing.T) {
+	var claims uint64
+	for seed := range uint64(200) {
+		d, c := newDice(seed), newCluster(t, 0)
+		settle := func() {
+			before := len(c.running)
+			c.settle()
+			for _, g := range c.running[before:] {
+				c.checkGrant(seed, g)
+			}
+			c.checkSettled(seed)
+		}
+		c.SetPolicy(d.tightPolicy())
+		c.SetNodes(d.nodes())
+		for range 300 {
+			switch n := d.IntN(100); {
+			case n < 50:
+				c.enqueue(d.query())
+			case n < 90 && len(c.running) > 0:
+				i := d.IntN(len(c.running))
+				ended := c.running[i].Query
+				if c.running, c.now = slices.Delete(c.running, i, i+1), c.now.Add(time.Second); n < 86 {
+					c.Remove(c.now, ended.ID)
+				} else { // Its nodes refused.
+					c.Requeue(ended)
+				}
+			case n < 96:
+				if id := fmt.Sprint("q", d.Uint64N(c.seq+1)); !c.isRunning(id) {
+					c.Explain(c.now, id)
+					c.Remove(c.now, id)
+				}
+			case n < 98:
+				c.SetNodes(d.nodes())
+			default:
+				c.SetPolicy(d.tightPolicy())
+			}
+			settle()
+		}
+		for len(c.running) > 0 {
+			c.Remove(c.now, c.running[0].ID)
+			c.running = c.running[1:]
+			settle()
+		}
+		for id, left := range c.tickets {
+			testkit.Equal(t, fmt.Sprint("seed ", seed, ": ", id, " cannot fit the idle cluster"), left.line.stuck, true)
+			c.Remove(c.now, id)
+		}
+		c.checkEmpty(seed)
+		claims += c.claimed
+	}
+	if claims < 1000 {
+		t.Errorf("only %d claims: the test exercises too little", claims)
+	}
+}
+
+// Whatever its shape, a query runs while floods of other shapes and of equal
+// priority go on.
+func TestNothingStarves(t *testing.T) {
+	for seed := range uint64(300) {
+		d, c, p := newDice(seed), newCluster(t, 0), newDice(seed).tightPolicy()
+		for i := range p.Workloads {
+			w := &p.Workloads[i]
+			w.Priority, w.MaxWaitingQueries, w.MaxWaitingQueriesPerOrg, w.OnUserLimit = 0, 0, 0, ""
+			w.MaxSlotShare = oneOf(d, 0, 0, 0.8)
+		}
+		c.SetPolicy(p)
+		c.SetNodes(nodesOf(5, 4))
+		floods := []Query{d.query(), d.query(), d.query()}
+		var victim string
+		for step := 0; victim == "" || !c.isRunning(victim) && c.refused[victim] == ""; step++ {
+			for _, q := range floods {
+				for range 5 - c.leaf(q.Workload).queued/2 {
+					c.submit(q)
+				}
+			}
+			if step == 50 {
+				q := d.query()
+				// Its own tenant's flood in another workload may hold a cap that they share.
+				if slices.ContainsFunc(floods, func(f Query) bool { return f.Org == q.Org && f.Workload != q.Workload }) {
+					q.Org = "other"
+				}
+				victim = c.submit(q)
+			} else if len(c.running) > 0 {
+				c.now = c.now.Add(time.Second)
+				c.finish(oneOf(d, c.running...).ID)
+			}
+			if step > 100_000 {
+				wait, _ := c.Explain(c.now, victim)
+				t.Fatalf("seed %d: %s still waits: %s", seed, victim, wait.Reason)
+			}
+		}
+	}
+}
+
+// maxMin fills the demands evenly by weight until the capacity is gone.
+func maxMin(capacity float64, weights, demands []float64) []float64 {
+	low, high := 0.0, capacity/slices.Min(weights)
+	shares := make([]float64, len(weights))
+	for range 60 {
+		level, sum := (low+high)/2, 0.0
+		for i := range shares {
+			shares[i] = min(demands[i], level*weights[i])
+			sum += shares[i]
+		}
+		if sum > capacity {
+			high = level
+		} else {
+			low = level
+		}
+	}
+	return shares
+}
+
+// unfairness returns how many grants, at most, a contender is from its max-min
+// share, over several policies that replace each other under load.
+func unfairness(t *testing.T, seed uint64, policyOf func(weights []float64) string, query func(name string) Query) (worst float64) {
+	t.Helper()
+	const grants = 240
+	d, c := newDice(seed), sqlCluster(t, "CLEAR POLICY", "*:1")
+	for range 3 {
+		weights, demands, got := make([]float64, len(leaves)), make([]float64, len(leaves)), make([]float64, len(leaves))
+		for i := range leaves {
+			weights[i] = oneOf(d, 0.5, 1, 3, 9)
+		}
+		c.SetPolicy(fromSQL(t, policyOf(weights)))
+		for i, name := range leaves {
+			c.flood(oneOf(d, 10, 40, grants)+grants*(i%3/2), query(name))
+		}
+		for _, waiter := range c.tickets {
+			if i := slices.Index(leaves, cmp.Or(waiter.Org, waiter.Workload)); waiter.line != nil {
+				demands[i]++
+			}
+		}
+		for _, g := range c.turns(grants) {
+			got[slices.Index(leaves, cmp.Or(g.Org, g.Workload))]++
+		}
+		for i, due := range maxMin(grants, weights, demands) {
+			worst = max(worst, math.Abs(got[i]-due))
+		}
+	}
+	return worst
+}
+
+func TestSharesAreMaxMinFairAndTheControlsAreNot(t *testing.T) {
+	workloads := func(setting string) func([]float64) string {
+		return func(weights []float64) string {
+			sql := "CREATE WORKLOAD all SETTINGS slots_per_node = 1;"
+			for i, name := range leaves {
+				sql += fmt.Sprintf("CREATE WORKLOAD %s IN all SETTINGS weight = %v, %s = %d;", name, weights[i], setting, i)
+			}
+			return sql
+		}
+	}
+	orgs := func(order string) func([]float64) string {
+		return func(weights []float64) string {
+			sql := "CREATE WORKLOAD all SETTINGS slots_per_node = 1, queue_order = " + order
+			for i, name := range leaves {
+				sql += fmt.Sprintf(", weight = %v FOR ORG '%s'", weights[i], name)
+			}
+			return sql
+		}
+	}
+	inWorkload, inOrg := func(name string) Query { return Query{Workload: name} }, func(name string) Query { return Query{Workload: "all", Org: name} }
+	const tolerance = 4
+	for seed := range uint64(15) {
+		fair := []float64{unfairness(t, seed, workloads("max_cpus"), inWorkload), unfairness(t, seed, orgs("fair"), inOrg)}
+		controls := []float64{unfairness(t, seed, workloads("priority"), inWorkload), unfairness(t, seed, orgs("fifo"), inOrg)}
+		if slices.Max(fair) > tolerance || slices.Min(controls) <= tolerance {
+			t.Errorf("seed %d: the fair are off by %.1f grants, and the controls by %.1f", seed, fair, controls)
+		}
 	}
 }

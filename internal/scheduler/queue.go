@@ -77,6 +77,8 @@ type line struct {
 	waiters heap.Heap[*ticket]
 	spots   []*spot
 	claim   *claim
+	// missedTurn is true if a quota held its head when a node had slots for it.
+	missedTurn bool
 	need
 }
 
@@ -136,7 +138,7 @@ func (s *Scheduler) leave(t *ticket) {
 	if l.actor.wait(-1); l.actor != nil {
 		l.actor.left++
 	}
-	if leaf.queue.passed++; leaf.queue.oldest() == t {
+	if leaf.queue.oldest() == t {
 		leaf.queue.passed = 0
 	}
 	leaf.queue.byArrival.Delete(t)

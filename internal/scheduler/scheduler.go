@@ -235,10 +235,11 @@ func (s *Scheduler) WakeAt() time.Time { return s.wakeAt }
 
 func (s *Scheduler) grant(now time.Time, l *line, seats []Seat) Grant {
 	t := l.head()
+	s.countOvertaking(l.leaf)
 	l.leaf.tookTurn(now)
 	l.actor.tookTurn()
 	s.start(t, &run{leaf: l.leaf, seats: seats, slotsPerNode: l.leaf.SlotsPerNode, since: now})
-	if l.claim != nil {
+	if l.missedTurn = false; l.claim != nil {
 		s.unclaim(l)
 	}
 	s.leave(t)

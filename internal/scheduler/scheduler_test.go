@@ -20,7 +20,7 @@ func (c *cluster) wantRunning(n int) {
 
 func (c *cluster) wantWaiting(id, reason string) Wait {
 	c.t.Helper()
-	wait, ok := c.Explain(id)
+	wait, ok := c.Explain(c.now, id)
 	if !ok || !strings.Contains(wait.Reason, reason) {
 		c.t.Fatalf("%s: waiting %v because %q, want %q", id, ok, wait.Reason, reason)
 	}
@@ -28,11 +28,11 @@ func (c *cluster) wantWaiting(id, reason string) Wait {
 }
 
 func TestClassification(t *testing.T) {
-	tenNodes := NewClassifier(testkit.WorkGroups(t), slices.Repeat([]float64{16}, 10))
-	noNodes := NewClassifier(testkit.WorkGroups(t), nil)
-	fractional := NewClassifier(testkit.WorkGroups(t, "SHORT_MAX_PERCENT=1"), []float64{0.7, 0.1, 0.7})
+	tenNodes := NewRouter(testkit.WorkGroups(t), nil, slices.Repeat([]float64{16}, 10))
+	noNodes := NewRouter(testkit.WorkGroups(t), nil, nil)
+	fractional := NewRouter(testkit.WorkGroups(t, "SHORT_MAX_PERCENT=1"), nil, []float64{0.7, 0.1, 0.7})
 	for _, c := range []struct {
-		by             Classifier
+		by             *Router
 		workload, kind string
 		scan           int64
 		want           string
@@ -47,14 +47,48 @@ func TestClassification(t *testing.T) {
 		{tenNodes, "", "dashboard", 0, "short"},
 		{tenNodes, "short", "alert", 2 << 40, "short"},
 		{tenNodes, "all", "", 0, ""},
-		{tenNodes, "shrot", "", 0, ""},
+		{tenNodes, "shrot", "", 0, "short"},
 		{noNodes, "", "", 10 << 30, "short"},
 		{noNodes, "", "", 10<<30 + 1, "long"},
 		{fractional, "", "", 15 << 30, "short"},
 		{fractional, "", "", 15<<30 + 1, "long"},
 	} {
-		if got, err := c.by.Classify(c.workload, c.kind, c.scan); got != c.want || (err == nil) != (c.want != "") {
-			t.Errorf("%q %q %d: got %q, %v; want %q", c.workload, c.kind, c.scan, got, err, c.want)
+		if got := classify(c.by, Request{Workload: c.workload, Kind: c.kind, ScanBytes: c.scan}); got != c.want {
+			t.Errorf("%q %q %d: got %q, want %q", c.workload, c.kind, c.scan, got, c.want)
+		}
+	}
+}
+
+// classify returns "" for a refusal.
+func classify(r *Router, q Request) string {
+	if w, refusal := r.Classify(q); refusal == nil {
+		return w.Name
+	}
+	return ""
+}
+
+func TestUnknownWorkloadsAndPins(t *testing.T) {
+	const tree = "CREATE WORKLOAD all; CREATE WORKLOAD a IN all; CREATE WORKLOAD b IN all;"
+	const withDefault, strict = "CREATE WORKLOAD default IN all;", "SET throw_on_unknown_workload = 1;"
+	const pins = "PIN USER ana TO WORKLOAD a; PIN USER ana IN ORG acme TO WORKLOAD b"
+	for _, c := range []struct {
+		sql string
+		Request
+		want string
+	}{
+		{"CLEAR POLICY", Request{Workload: "x"}, "default"},
+		{tree, Request{Workload: "x"}, "all"},
+		{tree, Request{}, "all"},
+		{tree, Request{Workload: "all"}, ""},
+		{tree + withDefault, Request{Workload: "x"}, "default"},
+		{tree + withDefault + strict, Request{Workload: "x"}, ""},
+		{tree + withDefault + strict, Request{}, "default"},
+		{tree + strict, Request{}, ""},
+		{tree + strict + pins, Request{Workload: "x", Org: "globex", User: "ana"}, "a"},
+		{tree + pins, Request{Workload: "a", Org: "acme", User: "ana"}, "b"},
+	} {
+		if got := classify(NewRouter(fromSQL(t, c.sql), nil, nil), c.Request); got != c.want {
+			t.Errorf("%+v under %s: got %q, want %q", c.Request, c.sql, got, c.want)
 		}
 	}
 }
@@ -120,9 +154,9 @@ func TestSelection(t *testing.T) {
 		c, seen := newCluster(t, 10, vars...), map[string]bool{}
 		c.flood(8, Query{Workload: "short", Org: "acme"})
 		for _, g := range c.running {
-			seen[strings.Join(g.Nodes, ",")] = true
+			seen[strings.Join(g.nodes(), ",")] = true
 		}
-		return len(seen), len(c.running[0].Nodes)
+		return len(seen), len(c.running[0].nodes())
 	}
 	for strategy, want := range map[string][2]int{"all": {1, 10}, "org": {1, 3}, "stream": {8, 3}} {
 		if sets, size := distinct("MAX_NODES_PER_QUERY=3", "NODE_SELECTION_STRATEGY="+strategy); [2]int{sets, size} != want {
@@ -139,15 +173,15 @@ func TestSelection(t *testing.T) {
 
 func TestRoleGroups(t *testing.T) {
 	c := newCluster(t, 0, "MAX_NODES_PER_QUERY=1")
-	c.SetNodes([]Node{{"bg", 10, policy.RoleBackground}, {"both", 10, policy.RoleBoth}, {"fg", 20, policy.RoleInteractive}})
-	for _, use := range c.Workloads() {
-		if want := map[string]int{"all": 40, "short": 24, "long": 12, "background": 14}[use.Name]; use.SlotLimit != want {
-			t.Errorf("%s has a budget of %d, want %d", use.Name, use.SlotLimit, want)
+	c.SetNodes([]Node{{"bg", 10, policy.RoleBackground, nil}, {"both", 10, policy.RoleBoth, nil}, {"fg", 20, policy.RoleInteractive, nil}})
+	for _, use := range c.Workloads(c.now) {
+		if want := map[string]int{"all": 40, "short": 24, "long": 12, "background": 14}[use.Settings.Name]; use.SlotLimit != want {
+			t.Errorf("%s has a budget of %d, want %d", use.Settings.Name, use.SlotLimit, want)
 		}
 	}
 	c.submit(Query{Workload: "short"})
 	c.submit(Query{Workload: "background"})
-	if got := slices.Concat(c.running[0].Nodes, c.running[1].Nodes); !slices.Equal(got, []string{"both", "fg", "bg", "both"}) {
+	if got := slices.Concat(c.running[0].nodes(), c.running[1].nodes()); !slices.Equal(got, []string{"both", "fg", "bg", "both"}) {
 		t.Errorf("got %v", got)
 	}
 }
@@ -156,21 +190,16 @@ func TestWhatCannotFit(t *testing.T) {
 	c := newCluster(t, 0, testkit.SlotsOn...)
 	waiter := c.submit(Query{Workload: "long"})
 	c.wantWaiting(waiter, "no node")
-	if err := c.CheckFit("long"); err != nil {
-		t.Errorf("without nodes a query should wait: %v", err)
-	}
 	for slots, want := range map[int]string{1: "the largest of its 3 nodes has 1", 2: "needs 6 slots (2 on each of 3 nodes), but the whole budget of long is 2"} {
 		c.SetNodes(nodesOf(3, slots))
 		c.settle()
 		c.wantWaiting(waiter, want)
-		if err := c.CheckFit("long"); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("got %v, want %q", err, want)
-		}
+		testkit.Equal(t, "a new query's refusal", c.refused[c.submit(Query{Workload: "long"})], CodeNeverFits)
 	}
 	c.SetNodes([]Node{{Name: "big", Slots: 16}, {Name: "tiny", Slots: 1}})
 	c.settle()
-	if c.wantRunning(1); !slices.Equal(c.running[0].Nodes, []string{"big"}) {
-		t.Errorf("it runs on %v", c.running[0].Nodes)
+	if c.wantRunning(1); !slices.Equal(c.running[0].nodes(), []string{"big"}) {
+		t.Errorf("it runs on %v", c.running[0].nodes())
 	}
 }
 
@@ -191,14 +220,14 @@ func TestWideQueriesDoNotStarve(t *testing.T) {
 	c.flood(16, Query{Workload: "short"})
 	first, second := c.submit(Query{Workload: "long"}), c.submit(Query{Workload: "long"})
 	c.flood(100, Query{Workload: "short"})
-	for _, wide := range []string{first, second} {
-		for range 4 {
-			c.wantWaiting(wide, "node n0 is full")
+	// The two workloads take turns, and a turn of long's takes four freed slots.
+	for wide, releases := range []int{4, 5} {
+		id := []string{first, second}[wide]
+		for range releases {
+			c.wantWaiting(id, "node n0 is full")
 			c.finishOldest()
 		}
-		if !c.isRunning(wide) {
-			t.Fatalf("%s did not get the four slots that were freed", wide)
-		}
+		testkit.Equal(t, id+" runs", c.isRunning(id), true)
 	}
 }
 
@@ -211,7 +240,7 @@ func TestLimitsOfAParentBindItsChildren(t *testing.T) {
 	c.wantWaiting(c.submit(Query{Workload: "background", User: "ana"}), `user "ana" is at its limit in all`)
 	c.flood(2, Query{Workload: "short"})
 	c.wantWaiting(c.submit(Query{Workload: "long"}), "all has used its slot budget: 3 of 4")
-	c.wantWaiting(c.submit(Query{Workload: "short"}), "an earlier query")
+	c.wantWaiting(c.submit(Query{Workload: "short"}), "whose turn is earlier")
 }
 
 func TestPolicyChangeKeepsTickets(t *testing.T) {
@@ -228,13 +257,16 @@ func TestPolicyChangeKeepsTickets(t *testing.T) {
 
 func TestDecisionsDoNotWalkTheQueue(t *testing.T) {
 	for name, query := range map[string]func(i int) Query{
-		"one user, many streams": func(i int) Query { return Query{Org: "o", User: "u", Stream: uint64(i)} },
-		"one stream, many users": func(i int) Query { return Query{Org: strconv.Itoa(i), User: "u"} },
-		"capped users, hot node": func(i int) Query { return Query{Org: strconv.Itoa(i % 5), User: "u"} },
-		"all different":          func(i int) Query { return Query{Org: strconv.Itoa(i / 10), User: "u", Stream: uint64(i)} },
+		"one user, many streams":     func(i int) Query { return Query{Org: "o", User: "u", Stream: uint64(i)} },
+		"one stream, many users":     func(i int) Query { return Query{Org: strconv.Itoa(i), User: "u"} },
+		"capped users, hot node":     func(i int) Query { return Query{Org: strconv.Itoa(i % 5), User: "u"} },
+		"actors of one organization": func(i int) Query { return Query{Actor: []string{strconv.Itoa(i)}, Stream: uint64(i % 7)} },
+		"all different":              func(i int) Query { return Query{Org: strconv.Itoa(i / 10), User: "u", Stream: uint64(i)} },
 	} {
-		cost := func(waiters int) int {
-			c := newCluster(t, 10, testkit.SlotsOn...)
+		cost := func(waiters int, order policy.QueueOrder) int {
+			c, p := newCluster(t, 10), testkit.WorkGroups(t, testkit.SlotsOn...)
+			p.Workloads[0].QueueOrder = order
+			c.SetPolicy(p)
 			for i := range waiters {
 				q := query(i)
 				q.Workload = "short"
@@ -246,8 +278,10 @@ func TestDecisionsDoNotWalkTheQueue(t *testing.T) {
 			}
 			return c.examined
 		}
-		if few, many := cost(400), cost(10_000); many > 2*few {
-			t.Errorf("%s: 200 releases looked at %d lines with 400 waiting, and %d with 10,000", name, few, many)
+		for _, order := range []policy.QueueOrder{policy.OrderFIFO, policy.OrderFair} {
+			if few, many := cost(400, order), cost(10_000, order); many > 2*few {
+				t.Errorf("%s, %s: 200 releases looked at %d lines with 400 waiting, and %d with 10,000", name, order, few, many)
+			}
 		}
 	}
 }

@@ -72,12 +72,14 @@ func goesBefore(a, b offer) bool {
 	if order := cmp.Or(cmp.Compare(x.Priority, y.Priority), cmp.Compare(x.level(), y.level())); order != 0 {
 		return order < 0
 	}
-	// Nine ninths are not quite one in floating point.
-	if math.Abs(x.vtime-y.vtime) > 1e-9*max(x.vtime, y.vtime) {
+	if !nearly(x.vtime, y.vtime) {
 		return x.vtime < y.vtime
 	}
 	return a.line.head().Before(b.line.head())
 }
+
+// nearly is equality for virtual times: nine ninths are not quite one in floating point.
+func nearly(a, b float64) bool { return math.Abs(a-b) <= 1e-9*max(a, b) }
 
 // level is how many times over w holds its weight in slots, under sharing by
 // slot time. A query's length is known only when it ends, so time alone would
@@ -114,6 +116,15 @@ func (w *workload) tookTurn(now time.Time) {
 		}
 		served := w.vtime
 		for _, sibling := range w.parent.children {
+			// It may have gone first for holding less, and still owes what it has used.
+			if w.parent.FairBy == policy.BySlotTime && sibling.queued > 0 {
+				served = min(served, sibling.vtime)
+			}
+		}
+		for _, sibling := range w.parent.children {
+			if nearly(sibling.vtime, served) {
+				sibling.vtime = served
+			}
 			sibling.vtime = max(0, sibling.vtime-served)
 		}
 		if w.parent.FairBy != policy.BySlotTime {

@@ -3,9 +3,11 @@
 package testkit
 
 import (
+	"encoding/json"
 	"fmt"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -106,4 +108,43 @@ func WorkGroups(t testing.TB, settings ...string) *policy.Policy {
 	p, _, err := policy.Preset(policy.OpenObserve, Environ(settings...))
 	OK(t, err)
 	return p
+}
+
+// Shared returns the path of a file of reference data, which lies in a folder
+// "shared" beside the repository.
+func Shared(t testing.TB, name string) string {
+	t.Helper()
+	dir, err := os.Getwd()
+	OK(t, err)
+	for ; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		if _, err := os.Stat(filepath.Join(dir, "go.mod")); err == nil {
+			break
+		}
+	}
+	path := filepath.Join(dir, "..", "shared", name)
+	_, err = os.Stat(path)
+	Need(t, "the reference data", err)
+	return path
+}
+
+// SharedText returns the content of such a file.
+func SharedText(t testing.TB, name string) string {
+	t.Helper()
+	content, err := os.ReadFile(Shared(t, name))
+	OK(t, err)
+	return string(content)
+}
+
+// Cases returns the lines of a file in the folder of cases, each of which is JSON.
+func Cases[T any](t testing.TB, name string) (cases []T) {
+	t.Helper()
+	for line := range strings.Lines(SharedText(t, "cases/"+name)) {
+		var c T
+		OK(t, json.Unmarshal([]byte(line), &c))
+		cases = append(cases, c)
+	}
+	if len(cases) == 0 {
+		t.Fatalf("%s has no cases", name)
+	}
+	return cases
 }

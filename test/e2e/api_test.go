@@ -24,11 +24,12 @@ func TestHTTPErrors(t *testing.T) {
 		{400, "POST", "/v1/tickets", `{"usr": "ana"}`, "invalid_argument", `did you mean "user"`},
 		{400, "POST", "/v1/tickets", `{"org": `, "invalid_argument", "not JSON"},
 		{400, "POST", "/v1/tickets", `{"lease": "2h"}`, "invalid_argument", "lease is 2h"},
-		{400, "POST", "/v1/tickets", `{"workload": "lnog"}`, "unknown_workload", `did you mean "long"`},
+		{400, "POST", "/v1/tickets", `{"workload": "all"}`, "unknown_workload", "has children"},
 		{400, "GET", "/v1/tickets?state=asleep", "", "invalid_argument", "queued, running"},
 		{400, "GET", "/v1/tickets?page_token=x", "", "invalid_argument", "next_page_token"},
 		{400, "DELETE", "/v1/tickets/" + holder.ID, `{"outcome": "lost"}`, "invalid_argument", "one of completed, failed, cancelled"},
 		{400, "POST", "/v1/tickets/" + holder.ID + "/renew", `{"progress": {"fraction": 2}}`, "invalid_argument", "from 0 to 1"},
+		{400, "DELETE", "/v1/tickets/" + holder.ID, `{"result_url": "javascript:alert(1)"}`, "invalid_argument", "http or https"},
 		{404, "GET", "/v1/tickets/%ff", "", "not_found", "no ticket"},
 		{404, "POST", "/v1/tickets/nope/renew", "", "not_found", "no ticket"},
 		{404, "GET", "/v2/tickets", "", "not_found", "no route"},
@@ -55,14 +56,15 @@ func TestProbesReflectionAndMetrics(t *testing.T) {
 	c := newCluster(t, 1, 1, testkit.SlotsOn...)
 	c.via.release(c.via.submit(201, "").ID)
 	c.via.submit(201, `"org": "secret-org", "user": "secret-user"`)
-	c.via.call(400, "POST", "/v1/tickets", `{"workload": "secret-workload"}`)
+	c.via.call(400, "POST", "/v1/tickets", `{"workload": "all"}`)
+	c.via.release(c.via.submit(201, `"workload": "secret-workload", "kind": "alert"`).ID)
 	for s, want := range map[*server][]string{
 		c.via: {
 			"slotd.v1.Leader", `slotd_workload_running{workload="short"} 1`, "slotd_cluster_slots 16", "slotd_arbiter 1",
 			`slotd_leader_wait_seconds_count{workload="short"} 2`, `slotd_leader_refused_total{code="unknown_workload"} 1`,
 			`slotd_leader_tickets_ended_total{code="",state="completed",workload="short"} 1`,
 		},
-		c.agents[0]: {"slotd.v1.Agent", "slotd_agent_slots_used 1", `slotd_agent_reserves_total{result="ok"} 2`, "slotd_gossip_members 2"},
+		c.agents[0]: {"slotd.v1.Agent", "slotd_agent_slots_used 1", `slotd_agent_reserves_total{result="ok"} 3`, "slotd_gossip_members 2"},
 	} {
 		s.call(200, "GET", "/healthz", "")
 		s.call(200, "GET", "/readyz", "")

@@ -73,6 +73,11 @@ func TestWrongSettingsStopTheStart(t *testing.T) {
 		{"", "leader --http 7070", "HOST:PORT"},
 		{"", "leader --preset other", "openobserve"},
 		{"", "status --server ftp://host", "http://HOST:PORT"},
+		{"SEARCH_PER_USER_LIMIT=51", "leader --preset nano", "from 1 to 50"},
+		{"WORKER_WORKLOOPS=a:1", "agent --slots 2", "mutually exclusive"},
+		{"WORKER_WORKLOOPS=*>a:1", "capacity", "must come last"},
+		{"", "agent --workloops=", "no lane"},
+		{"", "policy", "check, show"},
 		{"", "stauts", "status"},
 		{"", "run", "COMMAND"},
 		{"", "run --timeout 0 true", "above 0"},
@@ -154,7 +159,7 @@ func TestDevRunsItsDemoAndRestartsOnItsData(t *testing.T) {
 	testkit.Equal(t, "the slots of a query", c.via.submit(201, "").Nodes[2].Slots, 1)
 
 	file := filepath.Join(t.TempDir(), "trace.csv")
-	testkit.OK(t, os.WriteFile(file, []byte("when,duration,kind,workload\n0,1,,\n50,1,alert,\n99,1,,nope\n100,1,,\n"), 0o600))
+	testkit.OK(t, os.WriteFile(file, []byte("when,duration,kind,workload\n0,1,,\n50,1,alert,\n99,1,,all\n100,1,,\n"), 0o600))
 	replay := c.cli("replay", file, "--column", "at=when", "--speed", "1000", "--limit", "3")
 	testkit.Contains(t, replay.wantExit(0), "3 queries", "2 admitted", "background", "1 × unknown_workload, as at line 4")
 	testkit.Contains(t, replay.stderr.String(), "100% [##########] 3/3")

@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"os"
 	"path/filepath"
 	"testing"
 
@@ -9,9 +8,7 @@ import (
 )
 
 func TestReplayOfADayAtFacebook(t *testing.T) {
-	const file = "../../../shared/traces/facebook-2010.csv"
-	_, err := os.Stat(file)
-	testkit.Need(t, "the trace", err)
+	file := testkit.Shared(t, "traces/facebook-2010.csv")
 	// The race detector would make this take minutes.
 	defer func(usual string) { binary = usual }(binary)
 	binary = filepath.Join(t.TempDir(), "slotd")
