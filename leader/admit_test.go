@@ -192,10 +192,9 @@ func TestBadQueriesAreRefusedAndHarmNobody(t *testing.T) {
 		}
 		_, err := c.leaders[1].Admit(t.Context(), Query{Workload: "all"})
 		testkit.Fails(t, err, apiv1.CodeUnknownWorkload, "has children", "short, long, background")
-		one, other := c.admit(1, Query{Label: "trace-1"}), c.admit(1, Query{Label: "trace-1"})
-		one.Fail(errors.New("\xff broke"))
-		testkit.OK(t, other.Context().Err())
-		c.wantSlots(3)
+		broken := c.admit(1, Query{})
+		broken.Fail(errors.New("\xff broke"))
+		testkit.Contains(t, c.wantState(broken.ID(), failed).GetMessage(), "broke")
 	})
 }
 

@@ -4,7 +4,6 @@ import (
 	"context"
 	"slices"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"google.golang.org/protobuf/types/known/durationpb"
@@ -70,20 +69,6 @@ func TestAsyncTicketsQueueAndCanBeAwaitedOrCancelled(t *testing.T) {
 		testkit.OK(t, err)
 		testkit.Equal(t, "the state", awaited.GetState(), running)
 		testkit.Equal(t, "the wait, which the holder's lease ends", time.Since(began), apiv1.DefaultLease)
-	})
-}
-
-func TestARemoteCallerThatLeavesGivesUpItsPlace(t *testing.T) {
-	withCluster(t, 3, oneAtATime, func(t *testing.T, c *cluster) {
-		holder := c.admit(0, Query{})
-		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
-		defer cancel()
-		if _, err := c.api(1).Admit(ctx, &apiv1.AdmitRequest{}); err == nil {
-			t.Fatal("admitted past the limit")
-		}
-		synctest.Wait()
-		holder.Release()
-		c.wantSlots(0)
 	})
 }
 

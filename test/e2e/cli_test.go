@@ -2,8 +2,6 @@ package e2e
 
 import (
 	"net"
-	"os"
-	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -158,8 +156,7 @@ func TestDevRunsItsDemoAndRestartsOnItsData(t *testing.T) {
 	testkit.Equal(t, "the slots once ready", parse[status](t, c.via.call(200, "GET", "/v1/status", "").body).SlotsTotal, 48)
 	testkit.Equal(t, "the slots of a query", c.via.submit(201, "").Nodes[2].Slots, 1)
 
-	file := filepath.Join(t.TempDir(), "trace.csv")
-	testkit.OK(t, os.WriteFile(file, []byte("when,duration,kind,workload\n0,1,,\n50,1,alert,\n99,1,,all\n100,1,,\n"), 0o600))
+	file := writeFile(t, "trace.csv", "when,duration,kind,workload\n0,1,,\n50,1,alert,\n99,1,,all\n100,1,,\n")
 	replay := c.cli("replay", file, "--column", "at=when", "--speed", "1000", "--limit", "3")
 	testkit.Contains(t, replay.wantExit(0), "3 queries", "2 admitted", "background", "1 × unknown_workload, as at line 4")
 	testkit.Contains(t, replay.stderr.String(), "100% [##########] 3/3")

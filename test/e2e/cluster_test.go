@@ -26,7 +26,8 @@ type cluster struct {
 	leaders []*server
 	agents  []*server
 	// via is the leader that calls go to unless they name one.
-	via *server
+	via  *server
+	turn int
 }
 
 // newCluster has nodes of 16 cores and 64 GiB. l0 is the arbiter, and calls go
@@ -36,11 +37,17 @@ func newCluster(t *testing.T, leaders, nodes int, settings ...string) *cluster {
 	c := &cluster{t: t, env: testkit.Environ(settings...), dataDir: t.TempDir()}
 	c.startEtcd(transport.FreeLoopback)
 	for range leaders {
-		c.via = c.start("leader", "l"+strconv.Itoa(len(c.leaders))).ready("leader")
-		c.leaders = append(c.leaders, c.via)
+		c.addLeader()
 	}
-	c.addAgents(nodes, "--cpu", "16", "--memory", "64GiB")
+	if nodes > 0 {
+		c.addAgents(nodes, "--cpu", "16", "--memory", "64GiB")
+	}
 	return c
+}
+
+func (c *cluster) addLeader() {
+	c.via = c.start("leader", "l"+strconv.Itoa(len(c.leaders))).ready("leader")
+	c.leaders = append(c.leaders, c.via)
 }
 
 func (c *cluster) startEtcd(address string) {
@@ -88,6 +95,7 @@ type (
 		ID       string `json:"id"`
 		State    string `json:"state"`
 		Workload string `json:"workload"`
+		Label    string `json:"label"`
 		Nodes    []struct {
 			Name        string `json:"name"`
 			Slots       int    `json:"slots"`
