@@ -41,8 +41,8 @@ func TestAFailedCallLeavesNothingBehind(t *testing.T) {
 func TestMixedDeadlinesEachEndOnTime(t *testing.T) {
 	withCluster(t, 1, nil, func(t *testing.T, c *cluster) {
 		var ids []string
-		for _, seconds := range []time.Duration{30, 1, 20, 2} {
-			ids = append(ids, c.post(0, &apiv1.AdmitRequest{Lease: durationpb.New(seconds * time.Second)}).GetId())
+		for _, lease := range []time.Duration{30 * time.Second, time.Second, 20 * time.Second, 2 * time.Second} {
+			ids = append(ids, c.post(0, &apiv1.AdmitRequest{Lease: durationpb.New(lease)}).GetId())
 		}
 		pass(1500 * time.Millisecond)
 		_, err := c.api(0).RenewTicket(t.Context(), &apiv1.RenewTicketRequest{Id: ids[3]})

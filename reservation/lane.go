@@ -12,7 +12,7 @@ import (
 	"github.com/slotd/slotd/internal/text"
 )
 
-// AnyWorkload, last in a lane's list, lets it serve all other workloads too.
+// AnyWorkload comes last in a lane's list, and lets it serve all other workloads too.
 const AnyWorkload = "*"
 
 // MaxSlots bounds the slots of one node.

@@ -181,7 +181,7 @@ func TestTightNodesAreNeverOvercommittedIdleOrDeadlocked(t *testing.T) {
 				if c.running, c.now = slices.Delete(c.running, i, i+1), c.now.Add(time.Second); n < 86 {
 					c.Remove(c.now, ended.ID)
 				} else { // Its nodes refused.
-					c.Requeue(ended)
+					testkit.Equal(t, "the refusal", c.Requeue(ended), nil)
 				}
 			case n < 96:
 				if id := fmt.Sprint("q", d.Uint64N(c.seq+1)); !c.isRunning(id) {

@@ -101,14 +101,15 @@ func (s *Scheduler) join(leaf *workload, q Query) *ticket {
 		key.actor.joined++
 		t.nth = key.actor.joined
 	}
-	if l == nil {
+	switch {
+	case l == nil:
 		l = &line{lineKey: key, leaf: leaf, quotas: leaf.takeQuotas(q.Org, q.User), need: leaf.needOf(q.Org)}
 		leaf.queue.lines[key] = l
 		l.waiters.Put(t)
 		l.parkAt(leaf.queue.unparked)
-	} else if t.Before(l.head()) {
+	case t.Before(l.head()):
 		l.changeHead(func() { l.waiters.Put(t) })
-	} else {
+	default:
 		l.waiters.Put(t)
 	}
 	t.line, s.tickets[q.ID] = l, t

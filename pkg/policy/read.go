@@ -8,6 +8,9 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding/charmap"
 
 	"github.com/slotd/slotd/internal/text"
 )
@@ -31,6 +34,7 @@ var errEmpty = errors.New("it defines nothing: write a workload or a setting in 
 
 var (
 	leadingComments = regexp.MustCompile(`^(\s+|(#|--|//).*|(?s:/\*.*?\*/))*`)
+	declaresLatin   = regexp.MustCompile(`(?i)^<\?xml[^>]*encoding=["'](windows-1252|cp1252|iso-8859-1|latin-?1)["']`)
 	envStart        = regexp.MustCompile(`^(export\s+)?[A-Za-z_]\w*\s*=`)
 	sqlStart        = regexp.MustCompile(`(?i)^(` + strings.Join(verbs, "|") + `)\s`)
 )
@@ -60,9 +64,12 @@ func decode(data []byte) (string, error) {
 	if len(data) > MaxTextBytes {
 		return "", fmt.Errorf("the text is over %d MiB: shorten it", MaxTextBytes>>20)
 	}
+	if declaresLatin.Match(data) && !utf8.Valid(data) {
+		data, _ = charmap.Windows1252.NewDecoder().Bytes(data) // Every byte has a character.
+	}
 	data, err := text.DecodeFile(data)
 	if err != nil {
-		return "", fmt.Errorf("the text %w", err)
+		return "", fmt.Errorf("the policy %w", err)
 	}
 	return string(data), nil
 }

@@ -83,6 +83,15 @@ func TestPresetsAndOddNamesLoadAgain(t *testing.T) {
 		"CREATE WORKLOAD `a\\\\``': #` IN `if` SETTINGS weight = 1e-30 FOR org, weight = 2 FOR ORG '<<', engine.x = '007', engine.y = 'no'", &policy.Policy{}))
 }
 
+func TestCommentsInJSONAndADeclaredCodePage(t *testing.T) {
+	for _, source := range []string{
+		"// One.\n{\"workloads\": [/* two */ {\"name\": \"zoë//\"}]}",
+		"<?xml version='1.0' encoding='windows-1252'?><c><resources_and_workloads>WORKLOAD `zo\xeb//`</resources_and_workloads></c>",
+	} {
+		testkit.Equal(t, "the name", read(t, source, &policy.Policy{}).Workloads[0].Name, "zoë//")
+	}
+}
+
 func TestAFileWithoutARootAddsToItsBase(t *testing.T) {
 	for _, source := range []string{
 		"CREATE WORKLOAD etl IN all; CREATE WORKLOAD long IN all SETTINGS weight = 2",

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
+	"regexp"
 	"strconv"
 	"strings"
 
@@ -54,7 +55,16 @@ type jsonReader struct {
 	at     position
 }
 
+// jsonStringOrComment finds comments, which people put in JSON all the same.
+var jsonStringOrComment = regexp.MustCompile(`"(?:[^"\\]|\\.)*"|//.*|(?s:/\*.*?\*/)`)
+
 func parseJSON(source string) (*yaml.Node, error) {
+	source = jsonStringOrComment.ReplaceAllStringFunc(source, func(found string) string {
+		if found[0] == '"' {
+			return found
+		}
+		return strings.Map(blank, found)
+	})
 	if strings.TrimSpace(source) == "" {
 		return nil, errEmpty
 	}

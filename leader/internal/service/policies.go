@@ -176,7 +176,7 @@ func (p *policies) try(ctx context.Context, req changeRequest, whole bool, edit 
 	}
 	old := now.Policy.Notes()
 	notes := slices.DeleteFunc(inForce.Notes(), func(note string) bool { return slices.Contains(old, note) })
-	reply.Version, reply.Changed, reply.Warnings = version.Number, true, append(warnings, notes...)
+	reply.Version, reply.Changed, reply.Warnings = version.Number, true, slices.Concat(warnings, notes)
 	return reply, revision, nil
 }
 
