@@ -125,6 +125,7 @@ type changeFlags struct {
 	ifVersion    *int64
 	author, note string
 	asJSON       *bool
+	dryRun       bool
 }
 
 func defineChange(flags *pflag.FlagSet) *changeFlags {
@@ -138,6 +139,12 @@ func defineChange(flags *pflag.FlagSet) *changeFlags {
 	return f
 }
 
+func (f *changeFlags) withDryRun(flags *pflag.FlagSet) *changeFlags {
+	bind(flags, &f.dryRun, "dry-run", "bool", "", setting.Bool, "show what would change, and change nothing")
+	flags.Lookup("dry-run").NoOptDefVal = "true"
+	return f
+}
+
 func (f *changeFlags) report(change *apiv1.PolicyChange, err error) error {
 	if err != nil {
 		return err
@@ -147,14 +154,15 @@ func (f *changeFlags) report(change *apiv1.PolicyChange, err error) error {
 		return printMessage(change)
 	case change.GetResult() != nil:
 		return printTables(change.GetResult())
-	case !change.GetChanged():
-		fmt.Printf("Nothing changed; the policy is at version %d.\n", change.GetVersion())
-		return nil
 	}
 	for _, line := range change.GetDiff() {
 		fmt.Println(text.Printable(line))
 	}
-	fmt.Printf("Version %d is in force.\n", change.GetVersion())
+	if change.GetChanged() {
+		fmt.Printf("Version %d is in force.\n", change.GetVersion())
+	} else {
+		fmt.Printf("Nothing changed; the policy is at version %d.\n", change.GetVersion())
+	}
 	return nil
 }
 
@@ -177,10 +185,10 @@ func policyApply() *cobra.Command {
 		Use: "apply FILE", Short: "Put a policy file in force", Args: needs("a FILE", cobra.ExactArgs(1)),
 		Long: `Put a policy file in force on all leaders. "-" reads standard input.
 
-A file that defines a root workload replaces the whole policy. Any other adds to
+A file that defines a root workload, or a .env file, replaces the whole policy. Any other adds to
 the policy in force, and replaces what it names.`,
 	}
-	f := defineChange(cmd.Flags())
+	f := defineChange(cmd.Flags()).withDryRun(cmd.Flags())
 	connect(cmd, func(ctx context.Context, c *client.Client, args []string) error {
 		data, err := readText(args[0])
 		if err != nil {
@@ -189,7 +197,8 @@ the policy in force, and replaces what it names.`,
 		ctx, cancel := oneCall(ctx)
 		defer cancel()
 		change, err := c.Policies().PutPolicy(ctx, &apiv1.PutPolicyRequest{
-			Text: data, Format: string(policy.DetectFormat(args[0], data)), IfVersion: f.ifVersion, Author: f.author, Note: f.note,
+			Text: data, Format: string(policy.DetectFormat(args[0], data)), DryRun: f.dryRun,
+			IfVersion: f.ifVersion, Author: f.author, Note: f.note,
 		})
 		if bad := apiv1.AsError(err); bad.GetCode() == apiv1.CodeInvalidArgument {
 			return fmt.Errorf("%s: %s", args[0], bad.GetMessage())

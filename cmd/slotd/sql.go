@@ -19,9 +19,9 @@ func sqlCommand() *cobra.Command {
   slotd sql 'SELECT * FROM system.scheduler'
   slotd sql < changes.sql`,
 	}
-	f := defineChange(cmd.Flags())
+	f := defineChange(cmd.Flags()).withDryRun(cmd.Flags())
 	connect(cmd, func(ctx context.Context, c *client.Client, args []string) (err error) {
-		req := &apiv1.ExecuteSqlRequest{IfVersion: f.ifVersion, Author: f.author, Note: f.note}
+		req := &apiv1.ExecuteSqlRequest{IfVersion: f.ifVersion, Author: f.author, Note: f.note, DryRun: f.dryRun}
 		switch {
 		case len(args) > 0 && args[0] != "-":
 			req.Text = []byte(args[0])

@@ -50,7 +50,7 @@ func appendMessage(out []byte, m protoreflect.Message) []byte {
 	case *apiv1.Json:
 		return append(out, cmp.Or(known.GetText(), "null")...)
 	case *durationpb.Duration:
-		return text.AppendJSON(out, strconv.FormatFloat(known.AsDuration().Seconds(), 'f', -1, 64)+"s")
+		return text.AppendJSON(out, strconv.FormatFloat(float64(known.AsDuration())/1e9, 'f', -1, 64)+"s")
 	case *timestamppb.Timestamp:
 		return text.AppendJSON(out, known.AsTime().Format(time.RFC3339Nano))
 	}

@@ -29,6 +29,9 @@ type actor struct {
 	waiting, held int
 	// clock is the virtual time of the child served last, and turn what a turn costs.
 	clock, turn float64
+	// suspended sends an organization that is at its limit to the back, at all
+	// gates at once. Moving its lines would cost their number at every release.
+	suspended bool
 	// joined and left count the waiters of an own queue.
 	joined, left uint32
 	// branches has its place in each gate that holds one of its lines.
@@ -93,6 +96,9 @@ func (a *actor) before(b *actor) bool {
 			b = b.parent
 		}
 	}
+	if a.suspended != b.suspended {
+		return b.suspended
+	}
 	return cmp.Or(cmp.Compare(a.level(), b.level()), cmp.Compare(a.vtime, b.vtime), cmp.Compare(a.arrival, b.arrival)) < 0
 }
 
@@ -141,16 +147,28 @@ func (a *actor) used(cost float64) {
 	})
 }
 
+func (a *actor) org() *actor {
+	for a != nil && a.depth > 1 {
+		a = a.parent
+	}
+	return a
+}
+
+func (a *actor) suspend(suspended bool) {
+	if a.reorder(func(a *actor) { a.suspended = suspended }); !suspended {
+		for g := range a.branches {
+			g.wake()
+		}
+	}
+}
+
 // reorder applies a change of rank to a and all above it, and keeps the heaps in
 // order. It costs a step for each gate at which the organization waits.
 func (a *actor) reorder(change func(*actor)) {
 	if a == nil {
 		return
 	}
-	org, ready := a, &a.leaf.queue.ready
-	for org.depth > 1 {
-		org = org.parent
-	}
+	org, ready := a.org(), &a.leaf.queue.ready
 	// Several gates may change rank at once, which one heap cannot mend in place.
 	var lifted []*gate
 	for g := range org.branches {

@@ -1,6 +1,7 @@
 package scheduler
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -42,7 +43,7 @@ func (n *node) keptFrom(l *line, lane int) (slots int) {
 		case l.claim != nil && stake.claim.seq >= l.claim.seq:
 			return slots
 		case stake.lane != lane || hasClaimOf(n.claims[:i], leaf):
-		case leaf != l.leaf && (l.leaf.outranks(leaf) || n.Lanes[lane].Rank(l.leaf.lineage) < n.Lanes[lane].Rank(leaf.lineage)):
+		case leaf != l.leaf && (l.guaranteed() || l.leaf.outranks(leaf) || n.Lanes[lane].Rank(l.leaf.lineage) < n.Lanes[lane].Rank(leaf.lineage)):
 		default:
 			slots += leaf.SlotsPerNode
 		}
@@ -58,7 +59,7 @@ func hasClaimOf(stakes []stake, leaf *workload) bool {
 // queries can go anywhere.
 func (n *node) canBeClaimedBy(leaf *workload) bool {
 	if leaf.NodeSelection == policy.SelectAny {
-		return leaf.queue.claims == 0
+		return len(leaf.queue.claims) == 0
 	}
 	return !hasClaimOf(n.claims, leaf)
 }
@@ -75,15 +76,21 @@ func (s *Scheduler) claim(l *line) {
 	if l.leaf.NodeSelection == policy.SelectAny {
 		s.anyNode = append(s.anyNode, c.gate)
 	}
-	l.claim = c
-	l.leaf.queue.claims++
+	for _, q := range l.quotas {
+		q.claimed++
+	}
+	l.claim, l.leaf.queue.claims, s.claims = c, append(l.leaf.queue.claims, l), s.claims+1
 	l.parkAt(c.gate)
 }
 
 func (s *Scheduler) unclaim(l *line) {
 	c := l.claim
-	l.claim = nil
-	l.leaf.queue.claims--
+	l.claim, s.claims = nil, s.claims-1
+	l.leaf.queue.claims = slices.DeleteFunc(l.leaf.queue.claims, func(other *line) bool { return other == l })
+	for _, q := range l.quotas {
+		q.claimed--
+		q.wake()
+	}
 	l.parkAt(l.leaf.queue.unparked)
 	for _, seat := range c.seats {
 		n := s.nodes[seat.Node]
@@ -99,6 +106,71 @@ func (s *Scheduler) unclaim(l *line) {
 	s.anyNode.wake()
 }
 
+// claimants returns the waiters that have a claim, earliest first.
+func (s *Scheduler) claimants() (ids []string) {
+	var lines []*line
+	for _, leaf := range s.leaves {
+		lines = append(lines, leaf.queue.claims...)
+	}
+	slices.SortFunc(lines, func(a, b *line) int { return cmp.Compare(a.claim.seq, b.claim.seq) })
+	for _, l := range lines {
+		ids = append(ids, l.head().ID)
+	}
+	return ids
+}
+
+// reclaim keeps a change of nodes or policy from costing waiters the slots that
+// they have gathered.
+func (s *Scheduler) reclaim(ids []string) {
+	for _, id := range ids {
+		if t := s.tickets[id]; t != nil {
+			if l := t.line; l.claim == nil && l.demand > 0 && !l.stuck && l.fullQuota() == nil && !l.leaf.onlyClaimsFit() {
+				s.claim(l)
+			}
+		}
+	}
+}
+
+func (w *workload) firstClaimThatFits() *line {
+	for _, l := range w.queue.claims {
+		if l.fullQuota() == nil && l.claim.admits(l) {
+			return l
+		}
+	}
+	return nil
+}
+
+// wakeGuaranteed is for when a leaf's release may have brought it, or another in
+// the same workload, back within a guarantee, which claims do not bind.
+func (s *Scheduler) wakeGuaranteed(released *workload) {
+	for w := released; w.parent != nil; w = w.parent {
+		if w.inner < w.guarantee {
+			for _, n := range s.nodes {
+				n.wake()
+			}
+			return
+		}
+	}
+}
+
+// inTurn reports whether no other leaf that waits for the line's lanes goes before it.
+func (s *Scheduler) inTurn(now time.Time, l *line) bool {
+	seats, _ := l.seats()
+	for _, leaf := range s.leaves {
+		if leaf == l.leaf || leaf.queued == 0 {
+			continue
+		}
+		front := leaf.queue.oldest().line
+		competes := func(seat Seat) bool { return slices.Contains(leaf.sites[seat.Node].lanes, seat.Lane) }
+		if front.demand > 0 && !front.stuck && front.fullQuota() == nil && slices.ContainsFunc(seats, competes) && front.goesBefore(l) {
+			if holder, _ := front.heldBy(now); holder == nil {
+				return false
+			}
+		}
+	}
+	return true
+}
+
 // overtaken returns a line that waits for nodes, and whose turn a grant to l
 // would take. Only each leaf's oldest is asked: all others become that in time.
 func (s *Scheduler) overtaken(now time.Time, l *line, seats []Seat) *line {
@@ -111,13 +183,16 @@ func (s *Scheduler) overtaken(now time.Time, l *line, seats []Seat) *line {
 		if front == l || front.claim != nil || !front.waitsForNodes() || front.fullQuota() != nil {
 			continue
 		}
+		if leaf.onlyClaimsFit() {
+			continue
+		}
 		if front.overdue() {
 			return front
 		}
 		if q.actors != nil || l.demand == 0 || !slices.ContainsFunc(seats, front.wants) {
 			continue
 		}
-		if holder, _ := front.heldBy(now); holder == nil && (leaf == l.leaf || goesBefore(offer{front, 1}, offer{l, 1})) {
+		if holder, _ := front.heldBy(now); holder == nil && (leaf == l.leaf || front.goesBefore(l)) {
 			return front
 		}
 	}

@@ -17,7 +17,7 @@
 // Each leaf offers its first line: the oldest, or in a fair queue the next in
 // turn (actor.go). Each workload passes on the best of its children's offers, by
 // guarantee, priority and weight (turn.go), unless one of its limits holds that
-// offer (limits.go). Then nothing below it goes, so that narrow queries cannot
+// offer (limits.go, reserve.go). Then nothing below it goes, so that narrow queries cannot
 // keep a wide one out of a shared budget.
 //
 // A line that only its own quota holds is passed. So is one whose nodes are full,

@@ -2,6 +2,7 @@ package scheduler
 
 import (
 	"fmt"
+	"math"
 	"time"
 )
 
@@ -25,11 +26,15 @@ func (s *Scheduler) Explain(now time.Time, id string) (Wait, bool) {
 	l, leaf := t.line, t.line.leaf
 	holder, limit := l.heldBy(now)
 	wait := Wait{Position: leaf.queue.position(t)}
-	// Waiters of higher priority are ahead too, up to the limit that all share.
+	// Up to the limit that they share, waiters of higher priority are ahead too,
+	// and those of equal priority by their weight.
 	for w := leaf; w != holder && w.parent != nil; w = w.parent {
+		own := wait.Position
 		for _, sibling := range w.parent.children {
 			if sibling.Priority < w.Priority {
 				wait.Position += sibling.queued
+			} else if sibling.Priority == w.Priority && sibling != w && holder != nil && sibling.queued > 0 {
+				wait.Position += sibling.turnsBefore(t, w.vtime+float64(own-1)/w.Weight)
 			}
 		}
 	}
@@ -43,9 +48,12 @@ func (s *Scheduler) Explain(now time.Time, id string) (Wait, bool) {
 			wait.Reason = fmt.Sprintf("no node that serves %s queries is online", leaf.Name)
 		}
 	case q != nil:
-		pace, wait.Reason = q.workload.typicalRun/time.Duration(q.running), q.reason()
+		pace, wait.Reason = q.workload.typicalRun/time.Duration(q.maxRunning), q.reason()
 	case limit == concurrencyLimit:
 		wait.Reason = fmt.Sprintf("%s is at its concurrency limit: %d of %d queries running", holder.Name, holder.running, holder.MaxConcurrentQueries)
+		if !holder.atConcurrencyLimit() {
+			wait.Reason += fmt.Sprintf(", and %d about to", len(holder.queue.claims))
+		}
 	case limit == slotLimit:
 		wait.Reason = holder.budgetReason(l.demand)
 	case limit == rateLimit:
@@ -56,6 +64,19 @@ func (s *Scheduler) Explain(now time.Time, id string) (Wait, bool) {
 	}
 	wait.Estimate = pace * time.Duration(wait.Position)
 	return wait, true
+}
+
+// turnsBefore returns how many of w's waiters go before t, whose turn comes at
+// the given virtual time.
+func (w *workload) turnsBefore(t *ticket, at float64) int {
+	turns := (at - w.vtime) * w.Weight
+	whole := math.Round(turns)
+	if math.Abs(turns-whole) > 1e-6 {
+		whole = math.Ceil(turns)
+	} else if w.queue != nil && w.queue.oldest().Before(t) {
+		whole++ // A tie goes to the older.
+	}
+	return int(min(max(whole, 0), float64(w.queued)))
 }
 
 func (w *workload) budgetReason(demand int) string {
@@ -80,8 +101,11 @@ func (l *line) nodeReason() string {
 		if len(l.sites()) > l.fanOut {
 			where = fmt.Sprintf("too few of its %d nodes have room; even %s", len(l.sites()), where)
 		}
-		return fmt.Sprintf("%s is full: %d of %d slots held, %d more kept for queries whose turn came first, and the query needs %d",
-			where, at.used[seat.Lane], lane.Slots, at.keptFrom(l, seat.Lane), l.leaf.SlotsPerNode)
+		kept := ""
+		if slots := at.keptFrom(l, seat.Lane); slots > 0 {
+			kept = fmt.Sprintf(" %d more kept for queries whose turn came first,", slots)
+		}
+		return fmt.Sprintf("%s is full: %d of %d slots held,%s and the query needs %d", where, at.used[seat.Lane], lane.Slots, kept, l.leaf.SlotsPerNode)
 	}
 	return "a query whose turn is earlier waits for a slot budget that both share"
 }

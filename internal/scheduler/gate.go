@@ -129,22 +129,32 @@ func (gs gates) wake() {
 	}
 }
 
-// firstReady returns the leaf's first line that is not parked at a closed gate,
-// not held by a quota, and not too large for the cluster.
-func (s *Scheduler) firstReady(leaf *workload) *line {
+// first returns the leaf's first line that is not parked at a closed gate, not
+// held by a quota, and not too large for the cluster.
+func (s *Scheduler) first(leaf *workload) *line {
+	if leaf.onlyClaimsFit() {
+		return leaf.firstClaimThatFits()
+	}
 	for ready := &leaf.queue.ready; ready.Len() > 0; {
 		s.examined++
 		g := ready.Top()
 		l := g.first()
-		if g.cause != nil && !g.cause.admits(l) {
+		org, q := l.actor.org(), l.fullQuota()
+		switch {
+		case org != nil && org.suspended, g.cause != nil && !g.cause.admits(l):
 			ready.Remove(g)
-		} else if l.stuck {
+		case l.stuck:
 			l.parkAt()
-		} else if q := l.fullQuota(); q != nil {
+		case q == nil:
+			return l
+		case l.claim != nil: // A lower limit, or a takeover, has left it no place.
+			s.unclaim(l)
+		case org != nil && q.user == "" && q.full():
+			l.missedTurn, q.suspended = l.missedTurn || l.waitsForNodes(), append(q.suspended, org)
+			org.suspend(true)
+		default:
 			l.missedTurn = l.missedTurn || l.waitsForNodes()
 			l.parkAt(q.gates.of(leaf, q))
-		} else {
-			return l
 		}
 	}
 	return nil

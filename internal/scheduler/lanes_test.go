@@ -109,3 +109,23 @@ func TestBypassOverdrawsNodesButNoLimit(t *testing.T) {
 	c.finish("r2")
 	testkit.Equal(t, "it runs beside the third", c.isRunning(waiter), true)
 }
+
+func TestAClaimKeepsItsPlaceUnderItsCapAndOutlastsChanges(t *testing.T) {
+	for _, limit := range []string{"max_concurrent_queries_per_user", "max_concurrent_queries"} {
+		sql := `CREATE WORKLOAD all SETTINGS node_selection = 'stream', max_nodes_per_query = 1;
+			CREATE WORKLOAD narrow IN all; CREATE WORKLOAD wide IN all SETTINGS slots_per_node = 2, ` + limit + " = 1"
+		c := sqlCluster(t, sql, "*:2", "*:2")
+		for range 6 {
+			c.submit(Query{Workload: "narrow", Stream: c.streamOn("narrow", "n0")})
+		}
+		wide := c.submit(Query{Workload: "wide", User: "ana", Stream: c.streamOn("wide", "n0")})
+		for c.claims == 0 {
+			c.finishOldest()
+		}
+		c.wantWaiting(c.submit(Query{Workload: "wide", User: "ana", Stream: c.streamOn("wide", "n1")}), "0 of 1 queries running, and 1 about to")
+		c.SetNodes(c.online)
+		c.SetPolicy(fromSQL(t, sql))
+		c.finishOldest()
+		testkit.Equal(t, "the wide query runs", c.isRunning(wide), true)
+	}
+}

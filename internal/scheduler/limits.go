@@ -9,13 +9,16 @@ func (w *workload) atConcurrencyLimit() bool {
 	return w.MaxConcurrentQueries > 0 && w.running >= w.MaxConcurrentQueries
 }
 
+// onlyClaimsFit reports whether a leaf's last places are kept for its claims.
+func (w *workload) onlyClaimsFit() bool {
+	return w.MaxConcurrentQueries > 0 && w.running+len(w.queue.claims) >= w.MaxConcurrentQueries
+}
+
 // budget is a workload's slots. What is guaranteed to it is committed whether or
 // not it is used, so that others cannot take it.
 type budget struct {
 	// slotLimit and guarantee are its shares of the nodes it may use.
 	slotLimit, guarantee int
-	// bounded is false if only the nodes bound it; waiters are then held there.
-	bounded bool
 	// inner is what its children have committed, or for a leaf its used slots.
 	// idleInner is the same with nothing running.
 	inner, idleInner int
@@ -26,8 +29,22 @@ func (b *budget) extra(inner, growth int) int {
 	return max(b.guarantee, inner+growth) - max(b.guarantee, inner)
 }
 
-func (b *budget) overBudget(used, inner, demand, growth int) bool {
-	return b.bounded && (demand > 0 && used+demand > b.slotLimit || growth > 0 && inner+growth > b.slotLimit)
+// overBudget is false without a share. Only the nodes bound the workload then,
+// and waiters are held there.
+func (w *workload) overBudget(used, inner, demand, growth int) bool {
+	return w.MaxSlotShare > 0 && (demand > 0 && used+demand > w.slotLimit || growth > 0 && inner+growth > w.slotLimit)
+}
+
+// holdsBack reports whether w's budget has no room for a line below it.
+func (w *workload) holdsBack(l *line) bool {
+	if w.MaxSlotShare == 0 {
+		return false
+	}
+	growth := l.demand
+	for below := l.leaf; below != w; below = below.parent {
+		growth = below.extra(below.inner, growth)
+	}
+	return w.overBudget(w.slotsUsed, w.inner, l.demand, growth)
 }
 
 // commit passes a change of a leaf's used slots up the tree.
@@ -47,16 +64,16 @@ func (w *workload) recommit() (now, idle int) {
 		now, idle := child.recommit()
 		w.inner, w.idleInner = w.inner+now, w.idleInner+idle
 	}
-	// The root has no share, but must leave room for the guarantees.
-	w.bounded = w.MaxSlotShare > 0 || w.parent == nil && w.idleInner > 0
 	return max(w.guarantee, w.inner), max(w.guarantee, w.idleInner)
 }
 
 // tooSmallBudget returns the first workload, from the leaf up, whose budget
 // could not take the demand even with nothing running.
 func (w *workload) tooSmallBudget(demand int) *workload {
+	leaf := w
 	for growth := demand; w != nil; w, growth = w.parent, w.extra(w.idleInner, growth) {
-		if w.overBudget(0, w.idleInner, demand, growth) {
+		reserved := w.parent == nil && leaf.overlap == inside && growth > 0 && w.idleInner+growth > leaf.reserve.capacity
+		if reserved || w.overBudget(0, w.idleInner, demand, growth) {
 			return w
 		}
 	}
@@ -78,9 +95,9 @@ const (
 func (l *line) heldBy(now time.Time) (*workload, limit) {
 	for w, growth := l.leaf, l.demand; w != nil; w, growth = w.parent, w.extra(w.inner, growth) {
 		switch {
-		case w.atConcurrencyLimit():
+		case w.atConcurrencyLimit(), w == l.leaf && l.claim == nil && w.onlyClaimsFit():
 			return w, concurrencyLimit
-		case w.overBudget(w.slotsUsed, w.inner, l.demand, growth):
+		case w.overBudget(w.slotsUsed, w.inner, l.demand, growth), w.parent == nil && l.heldForGuarantees():
 			return w, slotLimit
 		case w.bucket.nextToken(now).After(now):
 			return w, rateLimit

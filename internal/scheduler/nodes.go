@@ -25,6 +25,8 @@ type node struct {
 	// used is by lane, and total is their sum.
 	used  []int
 	total int
+	// reserved tells for each lane whether it is in the reserve.
+	reserved []bool
 	// claims are those that need the node, earliest first.
 	claims []stake
 	gates  gates
@@ -41,15 +43,22 @@ type site struct {
 // nodes anew. Queries running on a node that left count until they are removed.
 func (s *Scheduler) SetNodes(online []Node) {
 	s.online = slices.SortedFunc(slices.Values(online), func(a, b Node) int { return cmp.Compare(a.Name, b.Name) })
+	claimants := s.claimants()
+	defer s.reclaim(claimants)
+	for _, id := range claimants {
+		s.unclaim(s.tickets[id].line)
+	}
 	previous, nodes := s.nodes, make([]*node, len(online))
 	s.nodes, s.anyNode = make(map[string]*node, len(online)), nil
 	for i, n := range s.online {
 		if len(n.Lanes) == 0 {
 			n.Lanes = reservation.Undivided(n.Slots)
 		}
-		nodes[i] = &node{Node: n, online: true, used: make([]int, len(n.Lanes))}
+		nodes[i] = &node{Node: n, online: true, used: make([]int, len(n.Lanes)), reserved: make([]bool, len(n.Lanes))}
 		s.nodes[n.Name] = nodes[i]
 	}
+	s.place(nodes)
+	s.markReserve()
 	for name, n := range previous {
 		for lane, used := range n.used {
 			if used > 0 {
@@ -57,11 +66,9 @@ func (s *Scheduler) SetNodes(online []Node) {
 			}
 		}
 	}
-	s.place(nodes)
 	for _, leaf := range s.leaves {
-		leaf.queue.claims = 0
 		for _, l := range leaf.queue.lines {
-			if l.need, l.claim = leaf.needOf(l.org), nil; len(l.spots) == 0 || l.waitsForNodes() {
+			if l.need = leaf.needOf(l.org); len(l.spots) == 0 || l.waitsForNodes() {
 				l.parkAt(leaf.queue.unparked)
 			}
 		}
@@ -77,6 +84,9 @@ func (s *Scheduler) chargeSeat(seat Seat, slots int) {
 	}
 	for len(n.used) <= seat.Lane {
 		n.used = append(n.used, 0)
+	}
+	if seat.Lane < len(n.reserved) && n.reserved[seat.Lane] {
+		s.reserve.used += slots
 	}
 	if n.used[seat.Lane], n.total = n.used[seat.Lane]+slots, n.total+slots; slots < 0 {
 		n.wake()
@@ -131,7 +141,7 @@ func (anyNode) admits(l *line) bool {
 		if room >= l.leaf.SlotsPerNode {
 			fitting++
 		}
-		if fitting == l.fanOut || room > 0 && l.leaf.queue.claims == 0 {
+		if fitting == l.fanOut || room > 0 && len(l.leaf.queue.claims) == 0 {
 			return true
 		}
 	}
@@ -198,26 +208,31 @@ func (l *line) roomiest(sites []site) []site {
 	return picked
 }
 
-// block parks a line that does not fit. If a node has offered it slots, its
-// turn has come, and it claims its nodes.
-func (s *Scheduler) block(l *line) {
+// block parks a line that does not fit, or claims its nodes if its turn has come.
+func (s *Scheduler) block(now time.Time, l *line) {
 	leaf, sites := l.leaf, l.sites()
-	switch {
-	case l.claim != nil:
+	if l.claim != nil {
 		l.parkAt(l.claim.gate)
-	case (l.waitsForNodes() || l.missedTurn) && slices.ContainsFunc(sites, func(at site) bool { return at.canBeClaimedBy(leaf) }):
+		return
+	}
+	offered := (l.waitsForNodes() || l.missedTurn) && slices.ContainsFunc(sites, func(at site) bool { return at.canBeClaimedBy(leaf) })
+	if offered && s.inTurn(now, l) {
 		s.claim(l)
-	case leaf.NodeSelection == policy.SelectAny && len(sites) == len(leaf.usable):
-		l.parkAt(s.anyNode.of(leaf, anyNode{}))
-	default:
+		return
+	}
+	var full gates
+	if leaf.NodeSelection == policy.SelectAny && len(sites) == len(leaf.usable) {
+		full, sites = gates{s.anyNode.of(leaf, anyNode{})}, nil
+	}
+	for _, at := range sites {
 		// A line that needs all its nodes waits for one; any other, for each.
-		var full []*gate
-		for _, at := range sites {
-			if !at.fits(l) && (len(full) == 0 || len(sites) > l.fanOut) {
-				full = append(full, at.gates.of(leaf, at.node))
-			}
+		if !at.fits(l) && (len(full) == 0 || len(sites) > l.fanOut) {
+			full = append(full, at.gates.of(leaf, at.node))
 		}
-		l.parkAt(full...)
+	}
+	l.parkAt(full...)
+	for i := 0; offered && i < len(full); i++ {
+		leaf.queue.ready.Remove(full[i]) // It is asked again at the next release there.
 	}
 }
 
@@ -242,8 +257,8 @@ func (s *Scheduler) preferredOver(now time.Time, l *line, seats []Seat) (preferr
 			if leaf.queued == 0 || rank < 0 || rank > best || rank == best && preferred == nil {
 				continue
 			}
-			other := s.firstReady(leaf)
-			if other == nil || !other.wants(seat) || rank == best && !goesBefore(offer{other, 1}, offer{preferred, 1}) {
+			other := s.first(leaf)
+			if other == nil || !other.wants(seat) || rank == best && !other.goesBefore(preferred) {
 				continue
 			}
 			if holder, _ := other.heldBy(now); holder == nil {

@@ -28,7 +28,10 @@ type oracle struct {
 }
 
 func (o *oracle) setPolicy(p *policy.Policy) {
-	previous, waiting := o.spent, o.waiting
+	previous, waiting, wasFresh, before := o.spent, o.waiting, o.fresh, map[string][]policy.Workload{}
+	for _, q := range waiting {
+		before[q.ID] = o.path(q.Workload, q.Org)
+	}
 	o.policy, o.waiting, o.fresh = p, nil, map[string]bool{}
 	o.paths = map[string][]policy.Workload{}
 	o.vtime, o.turn, o.clock, o.age, o.spent = map[string]float64{}, map[string]float64{}, map[string]float64{}, map[string]float64{}, map[string]float64{}
@@ -38,7 +41,11 @@ func (o *oracle) setPolicy(p *policy.Policy) {
 		}
 	}
 	for _, q := range waiting {
-		o.add(q)
+		if o.add(q); !wasFresh[q.ID] && slices.EqualFunc(before[q.ID], o.path(q.Workload, q.Org), func(a, b policy.Workload) bool {
+			return a.MaxWaitingQueries == b.MaxWaitingQueries && a.MaxWaitingQueriesPerOrg == b.MaxWaitingQueriesPerOrg
+		}) {
+			delete(o.fresh, q.ID)
+		}
 	}
 }
 
@@ -165,8 +172,8 @@ func (o *oracle) pick(w policy.Workload) (best Query, found bool) {
 			continue
 		}
 		if q, ok := o.pick(child); ok {
-			_, before := o.committed(child, o.running)
-			_, after := o.committed(child, append(slices.Clone(o.running), q))
+			before, _ := o.committed(o.policy.Workloads[0], o.running)
+			after, _ := o.committed(o.policy.Workloads[0], append(slices.Clone(o.running), q))
 			rank := []float64{float64(after - before), float64(child.Priority), math.Round(o.vtime[child.Name] * 1e6), float64(q.Order.Seq)}
 			if !found || slices.Compare(rank, bestRank) < 0 {
 				best, bestRank, found = q, rank, true
@@ -196,12 +203,7 @@ func (o *oracle) next(now time.Time) (id, refusal string) {
 		return q.ID, CodeUserLimit
 	}
 	for _, w := range o.path(q.Workload, "") {
-		served := o.vtime[w.Name]
-		for _, sibling := range o.policy.Workloads {
-			if sibling.Parent == w.Parent {
-				o.vtime[sibling.Name] = max(0, o.vtime[sibling.Name]-served)
-			}
-		}
+		o.rebase(w)
 		if o.vtime[w.Name] += 1 / w.Weight; w.MaxQueriesPerSecond > 0 {
 			o.spent[w.Name]++
 		}
@@ -231,4 +233,28 @@ func (o *oracle) overflow() (id, refusal string) {
 		delete(o.fresh, q.ID)
 	}
 	return "", ""
+}
+
+// rebase puts each waiting peer one gap above the next below it, a gap being at
+// most the lightest's turn.
+func (o *oracle) rebase(w policy.Workload) {
+	var levels []float64
+	turn := 0.0
+	peers := slices.DeleteFunc(slices.Clone(o.policy.Workloads), func(p policy.Workload) bool { return p.Parent != w.Parent || p.Priority != w.Priority })
+	for _, peer := range peers {
+		if o.count(o.waiting, peer.Name, everyone) > 0 {
+			levels, turn = append(levels, o.vtime[peer.Name]), max(turn, 1/cmp.Or(peer.Weight, 1))
+		}
+	}
+	slices.Sort(levels)
+	for _, peer := range peers {
+		after := max(0, o.vtime[peer.Name]-levels[0])
+		if o.count(o.waiting, peer.Name, everyone) > 0 {
+			after = 0
+			for i := 1; i < len(levels) && levels[i] <= o.vtime[peer.Name]; i++ {
+				after += min(levels[i]-levels[i-1], turn)
+			}
+		}
+		o.vtime[peer.Name] = after
+	}
 }

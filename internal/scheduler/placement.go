@@ -17,6 +17,8 @@ type placement struct {
 	sites  map[string]site
 	// tooSmall are the nodes that serve it, but could not hold one of its queries.
 	tooSmall []*node
+	reserve  *reserve
+	overlap  overlap
 	// ring is nil until it is needed.
 	ring *hashring.Ring
 }

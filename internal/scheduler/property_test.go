@@ -143,10 +143,10 @@ func (c *cluster) checkSettled(seed uint64) {
 }
 
 func (c *cluster) checkEmpty(seed uint64) {
-	left := len(c.tickets) + len(c.nodes) - len(c.online) + len(c.arrivals)
+	left := len(c.tickets) + len(c.nodes) - len(c.online) + len(c.arrivals) + c.claims + c.reserve.used
 	for _, w := range append(c.workloads, c.leaves...) {
 		if left += len(w.quotas) + w.running + w.queued + w.counted + w.slotsUsed + w.held; w.queue != nil {
-			left += len(w.queue.lines) + w.queue.ready.Len() + w.queue.byArrival.Len() + w.queue.claims + len(cmp.Or(w.queue.actors, &actor{}).children)
+			left += len(w.queue.lines) + w.queue.ready.Len() + w.queue.byArrival.Len() + len(w.queue.claims) + len(cmp.Or(w.queue.actors, &actor{}).children)
 		}
 	}
 	for _, n := range c.nodes {

@@ -18,7 +18,7 @@ type queue struct {
 	// unparked holds the lines that nothing is known to block.
 	unparked  *gate
 	byArrival *btree.BTreeG[*ticket]
-	claims    int
+	claims    []*line // earliest first
 
 	// actors is the root of a fair queue's actors, and nil in a FIFO queue.
 	actors  *actor

@@ -1,6 +1,7 @@
 package scheduler
 
 import (
+	"cmp"
 	"fmt"
 
 	"github.com/slotd/slotd/pkg/policy"
@@ -24,26 +25,42 @@ type quota struct {
 	// A limit of 0 is none.
 	running, maxRunning int
 	waiting, maxWaiting int
-	refs                int
-	gates               gates
+	// claimed is the places kept for lines with a claim. Otherwise a later query
+	// could take the last, and leave the claimed slots idle.
+	claimed int
+	refs    int
+	gates   gates
+	// suspended is the organization in each fair queue where it waits for this quota.
+	suspended []*actor
 }
 
 func (q *quota) full() bool { return q.maxRunning > 0 && q.running >= q.maxRunning }
 
-func (q *quota) admits(*line) bool { return !q.full() }
+func (q *quota) admits(l *line) bool {
+	return !q.full() && (q.maxRunning == 0 || l.claim != nil || q.running+q.claimed < q.maxRunning)
+}
+
+func (q *quota) wake() {
+	q.gates.wake()
+	for _, org := range q.suspended {
+		org.suspend(false)
+	}
+	q.suspended = nil
+}
 
 func (q *quota) reason() string {
-	return fmt.Sprintf("%v is at its limit in %s: %d of %d queries running", q.tenant, q.workload.Name, q.running, q.maxRunning)
+	kept := ""
+	if !q.full() {
+		kept = fmt.Sprintf(", and %d about to", q.claimed)
+	}
+	return fmt.Sprintf("%v is at its limit in %s: %d of %d queries running%s", q.tenant, q.workload.Name, q.running, q.maxRunning, kept)
 }
 
 // takeQuotas returns the quotas that bind a query of w, narrowest first. They
 // must be given to returnQuotas in the end.
 func (w *workload) takeQuotas(org, user string) (quotas []*quota) {
 	for ; w != nil; w = w.parent {
-		limits := &w.Workload
-		if own, ok := w.orgs[org]; ok {
-			limits = new(own)
-		}
+		limits := w.limitsOf(org)
 		if user != "" && limits.MaxConcurrentQueriesPerUser > 0 {
 			quotas = append(quotas, w.takeQuota(tenant{org, user}, limits.MaxConcurrentQueriesPerUser, 0))
 		}
@@ -79,7 +96,7 @@ func (l *line) rejectsAt(q *quota) bool {
 // fullQuota returns a quota that the line has to wait for.
 func (l *line) fullQuota() *quota {
 	for _, q := range l.quotas {
-		if q.full() && !l.rejectsAt(q) {
+		if !q.admits(l) && !l.rejectsAt(q) {
 			return q
 		}
 	}
@@ -111,6 +128,19 @@ func (l *line) queueRefusal() *RefusalError {
 	}
 	return nil
 }
+
+// sameQueueLimits reports whether a change of policy leaves the limits on an
+// organization's waiters in a leaf as they were.
+func sameQueueLimits(old, now *workload, org string) bool {
+	for ; old != nil && now != nil; old, now = old.parent, now.parent {
+		if old.MaxWaitingQueries != now.MaxWaitingQueries || old.limitsOf(org).MaxWaitingQueriesPerOrg != now.limitsOf(org).MaxWaitingQueriesPerOrg {
+			return false
+		}
+	}
+	return old == now
+}
+
+func (w *workload) limitsOf(org string) *policy.Workload { return cmp.Or(w.orgs[org], &w.Workload) }
 
 // count adds a waiter to the counts that queueRefusal goes by, or takes it off.
 func (t *ticket) count(sign int) {

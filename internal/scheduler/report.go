@@ -10,7 +10,6 @@ import (
 type WorkloadUse struct {
 	// Settings has what it inherits filled in. Do not modify it.
 	Settings *policy.Workload
-	Leaf     bool
 	// Running and SlotsUsed include what bypasses the queue.
 	Running, Queued, SlotsUsed int
 	// SlotLimit is 0 for a leaf that has slot admission off.
@@ -24,8 +23,6 @@ type WorkloadUse struct {
 	Organizations int
 	// TooSmall are the nodes left out because one query would not fit them.
 	TooSmall []string
-	// NeverFits says why an idle cluster could not run its queries.
-	NeverFits string
 }
 
 // Workloads returns the state of every workload, parents first.
@@ -33,7 +30,7 @@ func (s *Scheduler) Workloads(now time.Time) []WorkloadUse {
 	uses := make([]WorkloadUse, len(s.workloads))
 	for i, w := range s.workloads {
 		use := WorkloadUse{
-			Settings: &w.Workload, Leaf: w.self == w, Running: w.running + w.bypassing, Queued: w.queued, SlotsUsed: w.slotsUsed + w.bypassSlots,
+			Settings: &w.Workload, Running: w.running + w.bypassing, Queued: w.queued, SlotsUsed: w.slotsUsed + w.bypassSlots,
 			SlotLimit: w.slotLimit, GuaranteedSlots: w.guarantee, Granted: w.granted, VirtualTime: w.vtime,
 		}
 		if w.bucket.rate > 0 {
@@ -44,8 +41,6 @@ func (s *Scheduler) Workloads(now time.Time) []WorkloadUse {
 		}
 		if w.self == w && w.SlotsPerNode == 0 {
 			use.SlotLimit = 0
-		} else if w.self == w && !w.Bypass {
-			use.NeverFits = w.neverFits("-")
 		}
 		for _, n := range w.tooSmall {
 			use.TooSmall = append(use.TooSmall, n.Name)

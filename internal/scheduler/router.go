@@ -2,12 +2,15 @@ package scheduler
 
 import (
 	"cmp"
+	"fmt"
+	"maps"
 	"slices"
 	"sync"
 
 	"github.com/slotd/slotd/hashring"
 	"github.com/slotd/slotd/internal/exact"
 	"github.com/slotd/slotd/pkg/policy"
+	"github.com/slotd/slotd/reservation"
 )
 
 // backgroundKinds are the kinds of query that are background work at any size.
@@ -92,14 +95,47 @@ func (r *Router) CheckName(workload string) *RefusalError {
 	return nil
 }
 
-// Place returns the seats of a query that bypasses the queue. Not knowing which
-// nodes are free, it spreads those that can have any by their ID.
-func (r *Router) Place(q Query) []Seat {
+func (r *Router) lockPlacement() (unlock func()) {
 	r.placing.Lock()
-	defer r.placing.Unlock()
 	if len(r.idle.online) < len(r.nodes) {
 		r.idle.SetNodes(r.nodes)
 	}
+	return r.placing.Unlock
+}
+
+// Misfits says what in the policy cannot have its effect on these nodes.
+func (r *Router) Misfits() (warnings []string) {
+	defer r.lockPlacement()()
+	named := map[string]bool{}
+	for _, n := range r.nodes {
+		for _, lane := range n.Lanes {
+			for _, name := range lane.Workloads {
+				named[name] = name != reservation.AnyWorkload
+			}
+		}
+	}
+	for _, w := range r.idle.workloads {
+		switch leaf := w.self == w; {
+		case leaf && !w.Bypass && w.neverFits("-") != "":
+			warnings = append(warnings, w.neverFits("-"))
+		case leaf && named[w.Name] && w.SlotsPerNode == 0:
+			warnings = append(warnings, fmt.Sprintf("workload %s has a lane but takes no slots: set its slots_per_node or node_selection", w.Name))
+		case w.GuaranteedSlotShare > 0 && w.guarantee == 0 && len(r.nodes) > 0:
+			warnings = append(warnings, fmt.Sprintf("the guaranteed_slot_share of %s is less than one slot: raise it", w.Name))
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(named)) {
+		if unknown := r.CheckName(name); named[name] && unknown != nil {
+			warnings = append(warnings, "a lane names a workload that does not exist: "+unknown.Error())
+		}
+	}
+	return warnings
+}
+
+// Place returns the seats of a query that bypasses the queue. Not knowing which
+// nodes are free, it spreads those that can have any by their ID.
+func (r *Router) Place(q Query) []Seat {
+	defer r.lockPlacement()()
 	leaf := cmp.Or(r.idle.leaf(q.Workload), r.idle.root.self)
 	l := &line{lineKey: lineKey{tenant: tenant{org: q.Org}, placement: leaf.placementKey(q)}, leaf: leaf, need: leaf.needOf(q.Org)}
 	if len(l.sites()) > l.fanOut {

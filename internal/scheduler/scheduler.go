@@ -114,6 +114,8 @@ type Scheduler struct {
 	nodes map[string]*node
 	// anyNode are the gates that a release on any node may open.
 	anyNode gates
+	reserve reserve
+	claims  int
 	claimed uint64 // the number of claims ever made
 	// arrivals have yet to be held to the limits on waiters, oldest first.
 	arrivals []*ticket
@@ -133,7 +135,8 @@ func New(p *policy.Policy) *Scheduler {
 // against the new limits. It removes and returns the waiters whose workload is gone.
 func (s *Scheduler) SetPolicy(p *policy.Policy) (dropped []Query) {
 	previous, tickets := s.tree, slices.SortedFunc(maps.Values(s.tickets), compareArrival)
-	s.tree, s.tickets, s.nodes, s.arrivals = newTree(p), map[string]*ticket{}, nil, nil
+	defer s.reclaim(s.claimants())
+	s.tree, s.tickets, s.nodes, s.arrivals, s.claims = newTree(p), map[string]*ticket{}, nil, nil, 0
 	for _, w := range previous.workloads {
 		if kept := s.byName[w.Name]; kept != nil {
 			kept.typicalRun = w.typicalRun
@@ -147,6 +150,8 @@ func (s *Scheduler) SetPolicy(p *policy.Policy) (dropped []Query) {
 			s.Restore(t.grant())
 		case leaf == nil:
 			dropped = append(dropped, t.Query)
+		case t.counted && sameQueueLimits(t.line.leaf, leaf, t.Org):
+			s.join(leaf, t.Query).count(1)
 		default:
 			s.arrivals = append(s.arrivals, s.join(leaf, t.Query))
 		}
@@ -203,7 +208,11 @@ func (s *Scheduler) Remove(now time.Time, id string) {
 // Next returns a decision, if there is one to make.
 func (s *Scheduler) Next(now time.Time) (Decision, bool) {
 	for s.wakeAt = (time.Time{}); ; {
-		l := s.offer(now, s.root).line
+		claims := s.claims
+		l := s.turn(now)
+		if s.claims != claims {
+			continue // A claim was given up on the way, which may free a line already passed.
+		}
 		if l == nil {
 			return s.nextOverflow()
 		}
@@ -215,7 +224,7 @@ func (s *Scheduler) Next(now time.Time) (Decision, bool) {
 			}
 		}
 		if !fits {
-			s.block(l)
+			s.block(now, l)
 			continue
 		}
 		if refusal := l.userRefusal(); refusal != nil {
@@ -298,7 +307,7 @@ func (s *Scheduler) charge(r *run, sign int) {
 	r.actor.hold(sign * max(r.slots(), 1))
 	for _, q := range r.quotas {
 		if q.running += sign; sign < 0 {
-			q.gates.wake()
+			q.wake()
 		}
 	}
 	if r.slotsPerNode == 0 {
@@ -309,6 +318,9 @@ func (s *Scheduler) charge(r *run, sign int) {
 	}
 	if sign < 0 {
 		s.anyNode.wake()
+	}
+	if sign < 0 && s.claims > 0 && r.leaf.overlap != outside {
+		s.wakeGuaranteed(r.leaf)
 	}
 }
 

@@ -255,6 +255,20 @@ func TestPolicyChangeKeepsTickets(t *testing.T) {
 	c.wantWaiting("q3", "all is at its concurrency limit: 3 of 3")
 }
 
+func TestACappedOrganizationIsSetAsideInOneStep(t *testing.T) {
+	d, c := newDice(1), sqlCluster(t, `CREATE WORKLOAD all SETTINGS queue_order = 'fair', node_selection = 'stream', max_nodes_per_query = 1,
+		max_concurrent_queries_per_org = 5`, "*:2", "*:2", "*:2", "*:2")
+	c.flood(2000, Query{Workload: "all", Org: "a"})
+	c.flood(2000, Query{Workload: "all", Org: "b"})
+	c.examined = 0
+	for range 1000 {
+		c.finish(oneOf(d, c.running...).ID)
+	}
+	if c.examined > 20*1000 {
+		t.Errorf("1,000 releases looked at %d lines", c.examined)
+	}
+}
+
 func TestDecisionsDoNotWalkTheQueue(t *testing.T) {
 	for name, query := range map[string]func(i int) Query{
 		"one user, many streams":     func(i int) Query { return Query{Org: "o", User: "u", Stream: uint64(i)} },

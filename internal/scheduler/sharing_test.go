@@ -230,3 +230,54 @@ func TestTiers(t *testing.T) {
 	testkit.Equal(t, "the last grant", c.turns(1)[0].ID, hunt)
 	testkit.Equal(t, "at promotion", c.refused["q8"], CodeUserLimit)
 }
+
+// ratio keeps a and b backlogged, with others beside them, ends running queries
+// at random, and returns a's grants for each of b's.
+func ratio(c *cluster, others ...string) float64 {
+	d, grants := newDice(1), map[string]float64{}
+	for range 4000 {
+		for _, name := range append([]string{"a", "b"}, others...) {
+			for c.leaf(name).queued < 20 {
+				c.submit(Query{Workload: name, Stream: d.Uint64()})
+			}
+		}
+		ended := oneOf(d, c.running...)
+		grants[ended.Workload]++
+		c.finish(ended.ID)
+	}
+	return grants["a"] / grants["b"]
+}
+
+func TestWeightsHoldBesideOtherWorkAndOnFragmentedNodes(t *testing.T) {
+	const two = "; CREATE WORKLOAD a IN all SETTINGS weight = 9; CREATE WORKLOAD b IN all;"
+	const anywhere, h = "CREATE WORKLOAD all SETTINGS node_selection = 'any'", "CREATE WORKLOAD h IN all "
+	for name, got := range map[string]float64{
+		"a higher priority": ratio(sqlCluster(t, anywhere+two+h+"SETTINGS priority = -1, max_concurrent_queries = 3", "*:8"), "h"),
+		"a guarantee":       ratio(sqlCluster(t, anywhere+two+h+"SETTINGS guaranteed_slot_share = 0.4", "*:8"), "h"),
+		"another lane":      ratio(sqlCluster(t, anywhere+two+h, "h:3 *:6"), "h"),
+		"a blocked peer":    ratio(sqlCluster(t, anywhere+two+h+"SETTINGS max_queries_per_second = 1e-9", "*:8"), "h"),
+		"slots left over":   ratio(sqlCluster(t, anywhere+", slots_per_node = 2"+two, "*:5", "*:5")),
+		"three nodes each":  ratio(sqlCluster(t, "CREATE WORKLOAD all SETTINGS node_selection = 'stream', max_nodes_per_query = 3, slots_per_node = 2"+two, slices.Repeat([]string{"*:5"}, 8)...)),
+	} {
+		t.Logf("%s: %.1f", name, got)
+		if least := map[bool]float64{false: 8.5, true: 3}[name == "three nodes each"]; got < least || got > 9.5 {
+			t.Errorf("with %s, weights 9:1 give %.1f:1", name, got)
+		}
+	}
+}
+
+func TestAGuaranteeIsKeptWhereItsOwnerCanRun(t *testing.T) {
+	c := sqlCluster(t, queues+"CREATE WORKLOAD g IN all SETTINGS guaranteed_slot_share = 0.2", "fast_lane:2 *:8")
+	c.flood(20, Query{Workload: "default"})
+	c.flood(20, Query{Workload: "fast_lane"})
+	c.flood(20, Query{Workload: "g"})
+	testkit.Equal(t, "the running", countBy(c.running, byWorkload), "map[default:6 fast_lane:2 g:2]")
+}
+
+func TestPositionsCountPeersByWeight(t *testing.T) {
+	c := sqlCluster(t, oneAtATime+"CREATE WORKLOAD a IN all SETTINGS weight = 9; CREATE WORKLOAD b IN all")
+	c.backlog(3, "b")
+	c.flood(30, Query{Workload: "a"})
+	position := c.wantWaiting("q4", "all is at").Position
+	testkit.Equal(t, "the query at that position", c.turns(position)[position-1].ID, "q4")
+}

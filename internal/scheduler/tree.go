@@ -32,7 +32,7 @@ type workload struct {
 	// lineage is its name and those of its ancestors.
 	lineage []string
 	// orgs has its settings as they are for organizations with overrides.
-	orgs map[string]policy.Workload
+	orgs map[string]*policy.Workload
 
 	running, queued, slotsUsed int
 	granted                    int64
@@ -78,16 +78,16 @@ func newTree(p *policy.Policy) *tree {
 }
 
 func newWorkload(settings policy.Workload, parent *workload) *workload {
-	w := &workload{Workload: settings, parent: parent, lineage: []string{settings.Name}, quotas: map[tenant]*quota{}, orgs: map[string]policy.Workload{}}
+	w := &workload{Workload: settings, parent: parent, lineage: []string{settings.Name}, quotas: map[tenant]*quota{}, orgs: map[string]*policy.Workload{}}
 	for org, overrides := range settings.Orgs {
-		w.orgs[org] = settings.With(overrides)
+		w.orgs[org] = new(settings.With(overrides))
 	}
 	if parent != nil {
 		w.inherit(&parent.Workload)
 		w.depth, w.lineage, parent.children = parent.depth+1, append(w.lineage, parent.lineage...), append(parent.children, w)
 	}
 	usesNodes := w.NodeSelection != "" || w.MaxNodesPerQuery+w.MaxNodesPerOrg > 0 || w.MaxSlotShare+w.GuaranteedSlotShare > 0 ||
-		slices.ContainsFunc(slices.Collect(maps.Values(w.orgs)), func(o policy.Workload) bool { return o.MaxNodesPerOrg > 0 })
+		slices.ContainsFunc(slices.Collect(maps.Values(w.orgs)), func(o *policy.Workload) bool { return o.MaxNodesPerOrg > 0 })
 	if usesNodes && w.SlotsPerNode == 0 {
 		w.SlotsPerNode = 1
 	}

@@ -3,6 +3,7 @@ package scheduler
 import (
 	"cmp"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/slotd/slotd/pkg/policy"
@@ -10,7 +11,7 @@ import (
 
 // share is a workload's standing among its siblings.
 type share struct {
-	// vtime is what it has had, over its weight, beyond the sibling served last.
+	// vtime is what it has had, over its weight, beyond the least of its peers.
 	// Counting from there gives no credit for idling, and keeps weights of very
 	// different sizes from eating up the precision.
 	vtime float64
@@ -18,64 +19,57 @@ type share struct {
 	held int
 }
 
-// offer is the line whose turn it is below a workload.
-type offer struct {
-	line *line
-	// extra is the slots that granting it would commit beyond guarantees.
-	extra int
+// turn returns the line whose turn it is, or nil.
+func (s *Scheduler) turn(now time.Time) *line {
+	l := s.offer(now, s.root, nil)
+	if l != nil && l.heldForGuarantees() {
+		return s.offer(now, s.root, func(l *line) bool { return l.fromReserve() == 0 })
+	}
+	return l
 }
 
-func (o offer) guaranteed() bool { return o.extra == 0 && o.line.demand > 0 }
-
-// offer returns no line if a limit of w holds the best one.
-func (s *Scheduler) offer(now time.Time, w *workload) offer {
+// offer returns the best line below w, of those that only lets through if it is
+// given. If a limit of w holds that one, only work which the limit does not
+// count may pass it.
+func (s *Scheduler) offer(now time.Time, w *workload, only func(*line) bool) (best *line) {
 	if w.queued == 0 || w.atConcurrencyLimit() {
-		return offer{}
+		return nil
 	}
 	if at := w.bucket.nextToken(now); at.After(now) {
 		if s.wakeAt.IsZero() || at.Before(s.wakeAt) {
 			s.wakeAt = at
 		}
-		return offer{}
+		return nil
 	}
-	// slotless is the best of the offers that no slot budget can hold.
-	var best, slotless offer
 	if w.queue != nil {
-		if l := s.firstReady(w); l != nil {
-			best = offer{l, l.demand}
+		if best = s.first(w); best != nil && only != nil && !only(best) {
+			return nil
 		}
 	}
 	for _, child := range w.children {
-		o := s.offer(now, child)
-		if o.line == nil {
-			continue
-		}
-		if best.line == nil || goesBefore(o, best) {
-			best = o
-		}
-		if o.line.demand == 0 && (slotless.line == nil || goesBefore(o, slotless)) {
-			slotless = o
+		if l := s.offer(now, child, only); l != nil && (best == nil || l.goesBefore(best)) {
+			best = l
 		}
 	}
-	if best.line == nil || w.overBudget(w.slotsUsed, w.inner, best.line.demand, best.extra) {
-		return slotless
+	if best != nil && w.holdsBack(best) {
+		return s.offer(now, w, func(l *line) bool { return l.demand == 0 })
 	}
-	return offer{best.line, w.extra(w.inner, best.extra)}
+	return best
 }
 
-// goesBefore orders the offers of two leaves.
-func goesBefore(a, b offer) bool {
-	if a.guaranteed() != b.guaranteed() {
-		return a.guaranteed()
+// goesBefore orders the lines of two leaves.
+func (l *line) goesBefore(other *line) bool {
+	if guaranteed := l.guaranteed(); guaranteed != other.guaranteed() {
+		return guaranteed
 	}
-	x, y := branches(a.line.leaf, b.line.leaf)
+	x, y := branches(l.leaf, other.leaf)
 	if order := cmp.Or(cmp.Compare(x.Priority, y.Priority), cmp.Compare(x.level(), y.level())); order != 0 {
 		return order < 0
 	}
 	if !nearly(x.vtime, y.vtime) {
 		return x.vtime < y.vtime
 	}
-	return a.line.head().Before(b.line.head())
+	return l.head().Before(other.head())
 }
 
 // nearly is equality for virtual times: nine ninths are not quite one in floating point.
@@ -114,21 +108,44 @@ func (w *workload) tookTurn(now time.Time) {
 		if w.bucket.take(now); w.parent == nil {
 			return
 		}
-		served := w.vtime
-		for _, sibling := range w.parent.children {
-			// It may have gone first for holding less, and still owes what it has used.
-			if w.parent.FairBy == policy.BySlotTime && sibling.queued > 0 {
-				served = min(served, sibling.vtime)
-			}
-		}
-		for _, sibling := range w.parent.children {
-			if nearly(sibling.vtime, served) {
-				sibling.vtime = served
-			}
-			sibling.vtime = max(0, sibling.vtime-served)
-		}
+		w.rebase()
 		if w.parent.FairBy != policy.BySlotTime {
 			w.vtime += 1 / w.Weight
+		}
+	}
+}
+
+// rebase counts the virtual times of w's peers, its siblings of equal priority,
+// from the least of those that wait.
+//
+// Peers that wait for different things drift apart. Closing each gap down to one
+// turn of the lightest keeps one that was blocked from hoarding credit, and
+// leaves the standing among those that do compete as it is.
+func (w *workload) rebase() {
+	waiting, turn := make([]*workload, 0, 16), 0.0
+	for _, peer := range w.parent.children {
+		if peer.Priority == w.Priority && peer.queued > 0 {
+			waiting, turn = append(waiting, peer), max(turn, 1/peer.Weight)
+		}
+	}
+	if w.parent.FairBy == policy.BySlotTime {
+		turn = math.Inf(1) // One query can cost any time.
+	}
+	slices.SortFunc(waiting, func(a, b *workload) int { return cmp.Compare(a.vtime, b.vtime) })
+	least := waiting[0].vtime
+	before, after := least, 0.0
+	for _, peer := range waiting {
+		if !nearly(peer.vtime, before) {
+			after += min(peer.vtime-before, turn)
+		}
+		before, peer.vtime = peer.vtime, after
+	}
+	for _, peer := range w.parent.children {
+		if peer.Priority == w.Priority && peer.queued == 0 {
+			if nearly(peer.vtime, least) {
+				peer.vtime = least
+			}
+			peer.vtime = max(0, peer.vtime-least)
 		}
 	}
 }

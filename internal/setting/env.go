@@ -47,7 +47,7 @@ type WrongError struct {
 }
 
 func (e *WrongError) Error() string {
-	return fmt.Sprintf("%s=%q is not allowed: %v", e.Name, text.Clip(e.Value), e.Allowed)
+	return fmt.Sprintf("%s=%q is not allowed: %v", e.Name, text.Clip(Clean(e.Value)), e.Allowed)
 }
 
 // Wrong returns a *WrongError.

@@ -136,6 +136,10 @@ func (p Policies) History() (versions []*Version) {
 	return versions
 }
 
+func (p Policies) inHistory() bool {
+	return slices.ContainsFunc(p.History(), func(v *Version) bool { return v.Number == p.Number() })
+}
+
 func (s *Store) historyKey(number int64) string {
 	return fmt.Sprintf("%s%s%010d", s.prefix, historyDir, number)
 }
@@ -155,7 +159,7 @@ func (s *Store) ReadPolicies(ctx context.Context, known Policies) (Policies, err
 
 // FollowPolicies calls apply now and after each change, until ctx ends.
 func (s *Store) FollowPolicies(ctx context.Context, known Policies, apply func(Policies)) {
-	keys := map[string]pair{}
+	keys, mended := map[string]pair{}, ""
 	s.followAcrossOutages(ctx, s.span(policyDir), func(changes []pair, reset bool) {
 		if reset {
 			clear(keys)
@@ -167,13 +171,26 @@ func (s *Store) FollowPolicies(ctx context.Context, known Policies, apply func(P
 		}
 		known = known.next(s, keys)
 		apply(known)
-		if v := known.Current; len(known.Faults) > 0 && v != nil && decodePolicy(keys[s.historyKey(v.Number)].value, &Version{}) != nil {
-			// Only memory has the version in force. A leader that starts now needs it too.
-			if value, err := encode(new(*v)); err == nil {
-				_ = s.kv.put(ctx, s.historyKey(v.Number), value) // The other leaders try too.
-			}
+		// Leaders that remember different edits must not overwrite each other for ever.
+		if damage := fmt.Sprint(known.Faults, known.Revision, len(keys)); len(known.Faults) > 0 && (damage != mended || !known.inHistory()) {
+			mended = damage
+			s.keepLastGood(ctx, known, keys)
 		}
 	})
+}
+
+// keepLastGood writes what only memory has now, because a leader that starts
+// needs it too. It leaves a damaged current version for its author to see. Errors
+// do not matter much: the other leaders try too.
+func (s *Store) keepLastGood(ctx context.Context, known Policies, keys map[string]pair) {
+	if v := known.Current; v != nil {
+		if value, err := encode(new(*v)); err == nil && !bytes.Equal(value, keys[s.historyKey(v.Number)].value) {
+			_, _ = s.kv.txn(ctx, guard{key: s.prefix + currentKey, revision: known.Revision, modified: true}, write{key: s.historyKey(v.Number), value: value})
+		}
+	}
+	if value, err := encode(new(*known.Startup)); err == nil && keys[s.prefix+startupKey].created == 0 {
+		_, _ = s.kv.txn(ctx, guard{key: s.prefix + startupKey}, write{key: s.prefix + startupKey, value: value})
+	}
 }
 
 // PublishStartup makes p the cluster's start-up policy.

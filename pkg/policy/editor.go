@@ -95,6 +95,11 @@ func (e *editor) finish() (*Policy, error) {
 			_ = f.set(e.Policy, literal{}) // Its queries are classified without it.
 		}
 	}
+	for _, pin := range e.Pins {
+		if e.dropped[pin.Workload] && e.workload(pin.Workload) == nil {
+			return nil, e.last.errorf("user %q is pinned to %q: UNPIN the user before dropping it", pin.User, pin.Workload)
+		}
+	}
 	if err := e.Validate(); err != nil {
 		return nil, e.places.locate(err, e.last)
 	}

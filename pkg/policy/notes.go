@@ -9,7 +9,8 @@ import (
 
 // Notes returns what is allowed in a valid policy but may not be meant.
 func (p *Policy) Notes() (notes []string) {
-	shares, nodeLimits := map[string]exact.Number{}, false
+	shares := map[string]exact.Number{}
+	var nodeLimits, fair, orgWeights bool
 	for _, w := range p.Workloads {
 		if sum, ok := shares[w.Parent]; ok {
 			shares[w.Parent] = sum.Plus(exact.Decimal(w.MaxSlotShare))
@@ -18,6 +19,13 @@ func (p *Policy) Notes() (notes []string) {
 		}
 		if w.NodeSelection == SelectAll && w.MaxNodesPerQuery > 0 {
 			notes = append(notes, fmt.Sprintf("workload %q takes slots on every node despite max_nodes_per_query, so its concurrency will not scale", w.Name))
+		}
+		if w.MaxBurstQueries != nil && w.MaxQueriesPerSecond == 0 && w.For == nil {
+			notes = append(notes, fmt.Sprintf("max_burst_queries of workload %q has no effect without max_queries_per_second", w.Name))
+		}
+		fair = fair || w.QueueOrder == OrderFair
+		for _, o := range w.Orgs {
+			orgWeights = orgWeights || o["weight"] != 0
 		}
 		for _, o := range w.For {
 			nodeLimits = nodeLimits || hasNodeLimit(w.With(o))
@@ -33,8 +41,13 @@ func (p *Policy) Notes() (notes []string) {
 	if nodeLimits {
 		notes = append(notes, "limits on CPU and disks are checked and kept, but not enforced")
 	}
-	if p.Strict && p.DefaultWorkload == "" && p.workload("default") == nil {
-		notes = append(notes, `unknown workloads are refused and there is no workload "default", so queries that name none are refused too`)
+	if orgWeights && !fair {
+		notes = append(notes, "the weights of organizations have no effect without queue_order = 'fair'")
+	}
+	if noDefault := p.DefaultWorkload == "" && p.workload("default") == nil; noDefault && p.Strict {
+		notes = append(notes, "unknown workloads are refused and there is no default_workload, so queries that name none are refused too")
+	} else if noDefault && len(p.Workloads) > 1 {
+		notes = append(notes, "there is no default_workload, so queries that name none, or an unknown one, are under the root's limits alone")
 	}
 	return notes
 }

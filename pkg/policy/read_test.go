@@ -135,7 +135,7 @@ func TestErrorsGiveLineColumnAndTheNearestName(t *testing.T) {
 		"O2_WORK_GROUP_BASE_SEC=4":                                       "did you mean O2_WORK_GROUP_BASE_SECS?",
 		"# nothing":                                                      "defines nothing",
 		"CREATE WORKLOAD all" + strings.Repeat(" ", policy.MaxTextBytes): "over 2 MiB",
-		"CREATE WORKLOAD all CREATE WORKLOAD a IN all SETTINGS guaranteed_slot_share = 0.7 CREATE WORKLOAD b IN all SETTINGS guaranteed_slot_share = 0.4": "come to 1.1",
+		"CREATE WORKLOAD all CREATE WORKLOAD a IN all SETTINGS guaranteed_slot_share = 0.7 CREATE WORKLOAD b IN all SETTINGS guaranteed_slot_share = 0.4": "comes to 1.1",
 	} {
 		_, _, err := policy.Read(policy.DetectFormat("", []byte(source)), []byte(source), &policy.Policy{})
 		if !strings.Contains(fmt.Sprint(err), want) {

@@ -155,6 +155,11 @@ func (p *parser) statement(implicitCreate bool) statement {
 	if implicitCreate {
 		starters = append([]string{"WORKLOAD", "RESOURCE"}, verbs...)
 	}
+	if p.is("SELECT") {
+		p.fail(p.token.at.errorf("SELECT must stand alone, as SELECT * FROM system.workloads, system.resources or system.scheduler"))
+	} else if p.is("ALTER") {
+		p.fail(p.token.at.errorf("there is no ALTER: use CREATE OR REPLACE, with all settings"))
+	}
 	if !implicitCreate || !p.is("WORKLOAD") && !p.is("RESOURCE") {
 		s.verb = p.oneOf(verbs...)
 	}

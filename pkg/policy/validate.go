@@ -243,7 +243,7 @@ func (p *Policy) validateGuarantees() error {
 			sum = own
 		}
 		if most := cmp.Or(w.MaxSlotShare, 1); exact.Decimal(most).Less(sum) {
-			return sum, faultf(partEntity, w.Name, "workload %q may hold %v of the slots, but the guaranteed shares in it come to %v: lower them",
+			return sum, faultf(partEntity, w.Name, "workload %q may hold %v of the slots (max_slot_share), but guaranteed_slot_share in it comes to %v: lower that",
 				w.Name, most, sum.Float())
 		}
 		return sum, nil

@@ -191,6 +191,8 @@ func (r *yamlReader) workload(e *editor, n *yaml.Node) {
 			for _, s := range r.members(m.value, m.name, 0) {
 				r.fail(clause{assignment: r.assignment(s), engine: true}.applyTo(&w))
 			}
+		case "settings", "children", "workloads":
+			r.fail(m.at.errorf("a workload has no %q: settings stand beside its name, and children are further items with a parent", m.name))
 		case "for":
 			w.For = r.overrides(m, workloadFields)
 		case "orgs":

@@ -183,6 +183,7 @@ func TestTheLifeOfAPolicy(t *testing.T) {
 	bad := c.cli("policy", "apply", writeFile(t, "bad.yaml", "workloads:\n  - name: team\n    parnet: all"))
 	bad.wantExit(1)
 	testkit.Contains(t, bad.stderr.String(), "bad.yaml: line 3, column 5", `"parent"`)
+	testkit.Contains(t, c.cli("sql", "--dry-run", "DROP WORKLOAD team").wantExit(0), "- CREATE WORKLOAD team", "Nothing changed")
 	c.via.call(409, "POST", "/v1/sql", "DROP WORKLOAD team", "If-Match", `"3"`)
 
 	var editors errgroup.Group

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -20,7 +19,9 @@ func (a *Arbiter) Status(ctx context.Context) (*apiv1.Status, error) {
 	if err != nil {
 		return nil, err
 	}
-	return t.status(), nil
+	s := t.status()
+	s.Warnings = append(s.Warnings, a.view.Now().Router.Misfits()...)
+	return s, nil
 }
 
 func (t *term) status() *apiv1.Status {
@@ -33,12 +34,8 @@ func (t *term) status() *apiv1.Status {
 				Name: w.Settings.Name, Parent: w.Settings.Parent, Running: int32(w.Running), Queued: int32(w.Queued),
 				SlotsUsed: int64(w.SlotsUsed), SlotLimit: int64(w.SlotLimit), ConcurrencyLimit: int32(w.Settings.MaxConcurrentQueries),
 			})
-			if w.NeverFits != "" {
-				s.Warnings = append(s.Warnings, w.NeverFits)
-			}
 		}
 		t.addNodes(s, workloads)
-		t.addLaneWarnings(s, workloads)
 		t.addLeaders(s)
 		if rules.Policy.LongWorkload != "" {
 			s.Classification = &apiv1.Classification{BaseSpeedMib: t.cluster.Router.BaseSpeedMiB, LongAboveBytes: t.cluster.Router.LongAboveBytes}
@@ -80,28 +77,6 @@ func (t *term) addNodes(s *apiv1.Status, workloads []scheduler.WorkloadUse) {
 	}
 	if len(s.GetNodes()) == 0 {
 		s.Warnings = append(s.Warnings, fmt.Sprintf("no agent is registered in cluster %s: start one with `slotd agent`", t.proc.Cluster))
-	}
-}
-
-// addLaneWarnings tells of names in lanes that cannot have the effect meant.
-func (t *term) addLaneWarnings(s *apiv1.Status, workloads []scheduler.WorkloadUse) {
-	named := map[string]bool{}
-	for _, n := range t.cluster.Registered {
-		for _, lane := range n.Lanes {
-			for _, name := range lane.Workloads {
-				named[name] = name != reservation.AnyWorkload
-			}
-		}
-	}
-	for _, name := range slices.Sorted(maps.Keys(named)) {
-		i := slices.IndexFunc(workloads, func(w scheduler.WorkloadUse) bool { return w.Settings.Name == name })
-		switch {
-		case !named[name]:
-		case i < 0:
-			s.Warnings = append(s.Warnings, "a lane names a workload that does not exist: "+t.cluster.Router.CheckName(name).Error())
-		case workloads[i].Leaf && workloads[i].Settings.SlotsPerNode == 0:
-			s.Warnings = append(s.Warnings, fmt.Sprintf("workload %s has a lane but takes no slots: set its slots_per_node or node_selection", name))
-		}
 	}
 }
 

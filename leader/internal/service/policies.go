@@ -44,6 +44,7 @@ type policies struct {
 type changeRequest struct {
 	ifVersion    *int64
 	author, note string
+	dryRun       bool
 }
 
 // edit returns the next policy, or nil for the start-up one, with warnings.
@@ -54,7 +55,7 @@ func (p *policies) PutPolicy(ctx context.Context, req *apiv1.PutPolicyRequest) (
 	if format == "" {
 		format = policy.DetectFormat("", req.GetText())
 	}
-	return p.change(ctx, changeRequest{req.IfVersion, req.GetAuthor(), cmp.Or(req.GetNote(), "apply "+text.Clip(string(format)))}, true,
+	return p.change(ctx, changeRequest{req.IfVersion, req.GetAuthor(), cmp.Or(req.GetNote(), "apply "+text.Clip(string(format))), req.GetDryRun()}, true,
 		func(now *view.Rules) (*policy.Policy, []string, error) {
 			next, warnings, err := policy.Read(format, req.GetText(), now.Policy)
 			if err != nil {
@@ -67,6 +68,13 @@ func (p *policies) PutPolicy(ctx context.Context, req *apiv1.PutPolicyRequest) (
 			if err == nil && slices.ContainsFunc(next.Workloads, func(w policy.Workload) bool { kept, _ := merged.Workload(w.Name); return w.Locked && !kept.Locked }) {
 				warnings = append(warnings, "its locks are left out: only a leader's start-up file can lock")
 			}
+			if gone := slices.DeleteFunc(slices.Clone(now.Policy.Workloads), func(w policy.Workload) bool {
+				_, kept := cmp.Or(merged, next).Workload(w.Name)
+				return kept
+			}); len(gone) > 0 {
+				warnings = append(warnings, fmt.Sprintf("the file is a whole policy, so it drops %d workloads, among them %q; a rollback to version %d undoes that",
+					len(gone), gone[len(gone)-1].Name, now.Number()))
+			}
 			return next, warnings, err
 		})
 }
@@ -76,8 +84,11 @@ func (p *policies) ExecuteSql(ctx context.Context, req *apiv1.ExecuteSqlRequest)
 		result, err := table(ctx, nil)
 		return &apiv1.PolicyChange{Version: p.router.view.Now().Rules.Number(), Result: result}, err
 	}
-	return p.change(ctx, changeRequest{req.IfVersion, req.GetAuthor(), cmp.Or(req.GetNote(), "sql")}, false,
+	return p.change(ctx, changeRequest{req.IfVersion, req.GetAuthor(), cmp.Or(req.GetNote(), "sql"), req.GetDryRun()}, false,
 		func(now *view.Rules) (*policy.Policy, []string, error) {
+			if v := now.Current; v != nil && !v.Reset && !now.FromAPI {
+				return nil, nil, apierr.New(apiv1.CodeConflict, "version %d is stored but not in force, and a change would drop it: apply a whole policy, or reset", v.Number)
+			}
 			next, err := now.Policy.Exec(req.GetText())
 			return next, nil, err
 		})
@@ -87,7 +98,7 @@ func (p *policies) RollBackPolicy(ctx context.Context, req *apiv1.RollBackPolicy
 	if req.Version == nil {
 		return nil, apierr.Invalid("version is missing: take one from the policy's history")
 	}
-	return p.change(ctx, changeRequest{req.IfVersion, req.GetAuthor(), cmp.Or(req.GetNote(), fmt.Sprint("roll back to ", req.GetVersion()))}, true,
+	return p.change(ctx, changeRequest{req.IfVersion, req.GetAuthor(), cmp.Or(req.GetNote(), fmt.Sprint("roll back to ", req.GetVersion())), false}, true,
 		func(now *view.Rules) (*policy.Policy, []string, error) {
 			earlier, err := findVersion(now, req.GetVersion())
 			if err != nil {
@@ -98,7 +109,7 @@ func (p *policies) RollBackPolicy(ctx context.Context, req *apiv1.RollBackPolicy
 }
 
 func (p *policies) ResetPolicy(ctx context.Context, req *apiv1.ResetPolicyRequest) (*apiv1.PolicyChange, error) {
-	return p.change(ctx, changeRequest{req.IfVersion, req.GetAuthor(), cmp.Or(req.GetNote(), "reset")}, true,
+	return p.change(ctx, changeRequest{req.IfVersion, req.GetAuthor(), cmp.Or(req.GetNote(), "reset"), false}, true,
 		func(*view.Rules) (*policy.Policy, []string, error) { return nil, nil, nil })
 }
 
@@ -106,7 +117,7 @@ func findVersion(rules *view.Rules, number int64) (*store.Version, error) {
 	if number == 0 {
 		return &store.Version{Reset: true}, nil
 	}
-	for _, v := range append(rules.History(), rules.Current) {
+	for _, v := range append([]*store.Version{rules.Current}, rules.History()...) {
 		if v != nil && v.Number == number {
 			return v, nil
 		}
@@ -128,6 +139,7 @@ func (p *policies) change(ctx context.Context, req changeRequest, whole bool, ed
 		if reply != nil && reply.GetChanged() {
 			p.router.proc.Log.Info("policy changed", "version", reply.GetVersion(), "author", req.author, "note", req.note)
 			reply.Warnings = append(reply.Warnings, p.spread(ctx, revision)...)
+			reply.Warnings = append(reply.Warnings, p.router.view.Now().Router.Misfits()...)
 		}
 		if reply != nil || err != nil {
 			return reply, err
@@ -165,8 +177,10 @@ func (p *policies) try(ctx context.Context, req changeRequest, whole bool, edit 
 	if err != nil {
 		return nil, 0, badPolicy(err)
 	}
-	reply := &apiv1.PolicyChange{Version: now.Number(), Diff: view.Diff(now.Policy, inForce), Warnings: warnings}
-	if settled := now.FromAPI != version.Reset && len(now.Warnings) == 0; len(reply.GetDiff()) == 0 && (settled || !whole) {
+	old := now.Policy.Notes()
+	notes := slices.DeleteFunc(inForce.Notes(), func(note string) bool { return slices.Contains(old, note) })
+	reply := &apiv1.PolicyChange{Version: now.Number(), Diff: view.Diff(now.Policy, inForce), Warnings: slices.Concat(warnings, notes)}
+	if settled := now.FromAPI != version.Reset && len(now.Warnings) == 0; req.dryRun || len(reply.GetDiff()) == 0 && (settled || !whole) {
 		return reply, 0, nil
 	}
 	if revision, err = etcd.AddVersion(ctx, stored, version); err != nil {
@@ -174,9 +188,7 @@ func (p *policies) try(ctx context.Context, req changeRequest, whole bool, edit 
 	} else if revision == 0 {
 		return nil, 0, nil
 	}
-	old := now.Policy.Notes()
-	notes := slices.DeleteFunc(inForce.Notes(), func(note string) bool { return slices.Contains(old, note) })
-	reply.Version, reply.Changed, reply.Warnings = version.Number, true, slices.Concat(warnings, notes)
+	reply.Version, reply.Changed = version.Number, true
 	return reply, revision, nil
 }
 

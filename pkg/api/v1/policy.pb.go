@@ -230,9 +230,11 @@ type PutPolicyRequest struct {
 	// "yaml", "json", "sql", "xml" or "env". By default it is told from the text.
 	Format string `protobuf:"bytes,2,opt,name=format,proto3" json:"format,omitempty"`
 	// Fail with "conflict" unless this is the version in force.
-	IfVersion     *int64 `protobuf:"varint,3,opt,name=if_version,json=ifVersion,proto3,oneof" json:"if_version,omitempty"`
-	Author        string `protobuf:"bytes,4,opt,name=author,proto3" json:"author,omitempty"`
-	Note          string `protobuf:"bytes,5,opt,name=note,proto3" json:"note,omitempty"`
+	IfVersion *int64 `protobuf:"varint,3,opt,name=if_version,json=ifVersion,proto3,oneof" json:"if_version,omitempty"`
+	Author    string `protobuf:"bytes,4,opt,name=author,proto3" json:"author,omitempty"`
+	Note      string `protobuf:"bytes,5,opt,name=note,proto3" json:"note,omitempty"`
+	// Only check it, and return the diff.
+	DryRun        bool `protobuf:"varint,6,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -302,6 +304,13 @@ func (x *PutPolicyRequest) GetNote() string {
 	return ""
 }
 
+func (x *PutPolicyRequest) GetDryRun() bool {
+	if x != nil {
+		return x.DryRun
+	}
+	return false
+}
+
 type ExecuteSqlRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The statements. Over HTTP they are the body.
@@ -309,6 +318,7 @@ type ExecuteSqlRequest struct {
 	IfVersion     *int64 `protobuf:"varint,2,opt,name=if_version,json=ifVersion,proto3,oneof" json:"if_version,omitempty"`
 	Author        string `protobuf:"bytes,3,opt,name=author,proto3" json:"author,omitempty"`
 	Note          string `protobuf:"bytes,4,opt,name=note,proto3" json:"note,omitempty"`
+	DryRun        bool   `protobuf:"varint,5,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -369,6 +379,13 @@ func (x *ExecuteSqlRequest) GetNote() string {
 		return x.Note
 	}
 	return ""
+}
+
+func (x *ExecuteSqlRequest) GetDryRun() bool {
+	if x != nil {
+		return x.DryRun
+	}
+	return false
 }
 
 type RollBackPolicyRequest struct {
@@ -1096,21 +1113,23 @@ const file_pkg_api_v1_policy_proto_rawDesc = "" +
 	"\x06policy\x18\x06 \x01(\v2\x0e.slotd.v1.JsonR\x06policy\x12\x17\n" +
 	"\x04text\x18\a \x01(\tH\x00R\x04text\x88\x01\x01\x12\x1a\n" +
 	"\bwarnings\x18\b \x03(\tR\bwarningsB\a\n" +
-	"\x05_text\"\x9d\x01\n" +
+	"\x05_text\"\xb6\x01\n" +
 	"\x10PutPolicyRequest\x12\x12\n" +
 	"\x04text\x18\x01 \x01(\fR\x04text\x12\x16\n" +
 	"\x06format\x18\x02 \x01(\tR\x06format\x12\"\n" +
 	"\n" +
 	"if_version\x18\x03 \x01(\x03H\x00R\tifVersion\x88\x01\x01\x12\x16\n" +
 	"\x06author\x18\x04 \x01(\tR\x06author\x12\x12\n" +
-	"\x04note\x18\x05 \x01(\tR\x04noteB\r\n" +
-	"\v_if_version\"\x86\x01\n" +
+	"\x04note\x18\x05 \x01(\tR\x04note\x12\x17\n" +
+	"\adry_run\x18\x06 \x01(\bR\x06dryRunB\r\n" +
+	"\v_if_version\"\x9f\x01\n" +
 	"\x11ExecuteSqlRequest\x12\x12\n" +
 	"\x04text\x18\x01 \x01(\fR\x04text\x12\"\n" +
 	"\n" +
 	"if_version\x18\x02 \x01(\x03H\x00R\tifVersion\x88\x01\x01\x12\x16\n" +
 	"\x06author\x18\x03 \x01(\tR\x06author\x12\x12\n" +
-	"\x04note\x18\x04 \x01(\tR\x04noteB\r\n" +
+	"\x04note\x18\x04 \x01(\tR\x04note\x12\x17\n" +
+	"\adry_run\x18\x05 \x01(\bR\x06dryRunB\r\n" +
 	"\v_if_version\"\xa1\x01\n" +
 	"\x15RollBackPolicyRequest\x12\x1d\n" +
 	"\aversion\x18\x01 \x01(\x03H\x00R\aversion\x88\x01\x01\x12\"\n" +
