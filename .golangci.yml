@@ -28,6 +28,7 @@ linters:
         - (io.Closer).Close
         - (io.ReadCloser).Close
         - (net.Listener).Close
+        - (net.Conn).Close
         - (*os.File).Close
         - (*google.golang.org/grpc.ClientConn).Close
         - (*go.etcd.io/etcd/client/v3.Client).Close

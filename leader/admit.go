@@ -17,8 +17,6 @@ import (
 // The pauses between attempts that a node has refused.
 const firstBackoff, maxBackoff = 20 * time.Millisecond, 500 * time.Millisecond
 
-var errStaleGrant = errors.New("the grant took too long to use")
-
 // Query describes a query to Admit.
 type Query = apiv1.Query
 
@@ -52,17 +50,15 @@ func (l *Leader) admit(t *Ticket) bool {
 			l.giveUp(t, err)
 			return false
 		}
-		hold := l.agents.NewHold(l.holdRequest(t, grant))
-		if err = hold.Reserve(ctx); err == nil {
-			sent := time.Now()
-			if err = hold.Start(ctx); err == nil {
-				err = t.begin(hold, grant, sent)
-			}
-		}
+		hold := agents.NewHold(l.agents, l.holdRequest(t, grant))
+		validUntil, err := hold.Take(ctx, grant.StartBy) // All nodes, or none.
 		if err == nil {
-			return true
+			if err = t.begin(hold, validUntil); err == nil {
+				l.metrics.waited.WithLabelValues(t.Workload()).Observe(time.Since(t.created).Seconds())
+				return true
+			}
+			hold.Release()
 		}
-		hold.Release()
 		if ctx.Err() == nil {
 			t.retrying(err)
 		}
@@ -81,6 +77,7 @@ func (l *Leader) holdRequest(t *Ticket, grant uplink.Grant) agents.Request {
 	return agents.Request{
 		Ticket: t.seat.ID, Workload: t.seat.Workload, Nodes: grant.GetNodes(), SlotsPerNode: grant.GetSlotsPerNode(),
 		TTLMillis: int64(rules.ReservedTTLMillis), Lease: t.seat.Lease, Changed: &t.changed, Lost: t.holdLost, Overdraft: t.bypass,
+		Handovers: grant.GetHandovers(),
 		Share: &apiv1.Share{
 			Fraction: workload.ResourceShare, LimitCpu: rules.LimitCPU, Fixed: rules.FixedAllowance,
 			Background: workload.RoleGroup == policy.RoleBackground,

@@ -2,6 +2,7 @@ package leader
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -19,6 +20,7 @@ import (
 	"github.com/slotd/slotd/leader/internal/uplink"
 	"github.com/slotd/slotd/leader/internal/view"
 	"github.com/slotd/slotd/pkg/policy"
+	"github.com/slotd/slotd/pkg/security"
 	"github.com/slotd/slotd/querier"
 )
 
@@ -43,11 +45,16 @@ type Config struct {
 	Gossip string
 	// Advertise is the HOST or HOST:PORT at which other leaders reach Listen.
 	Advertise string
+	// Security is needed for listeners beyond loopback.
+	Security security.Config
 
 	// Policy becomes the whole cluster's, until another leader starts or one is
 	// set through the API. If nil, it is the preset policy.OpenObserve, read from
 	// the environment.
 	Policy *policy.Policy
+	// EtcdQuotaBytes is the quota that status warns of, for an etcd before version
+	// 3.6, which does not tell its own: 2 GiB if 0.
+	EtcdQuotaBytes int64
 	// Logger is slog.Default() if nil.
 	Logger *slog.Logger
 }
@@ -76,7 +83,7 @@ func Start(ctx context.Context, cfg Config) (*Leader, error) {
 	}
 	proc, err := process.Open(ctx, process.Config{
 		Role: "leader", Etcd: cfg.Etcd, Cluster: cfg.Cluster, Name: cfg.Name, Logger: cfg.Logger,
-		Listen: cfg.Listen, HTTP: cfg.HTTP, Gossip: cfg.Gossip, Advertise: cfg.Advertise,
+		Listen: cfg.Listen, HTTP: cfg.HTTP, Gossip: cfg.Gossip, Advertise: cfg.Advertise, Security: cfg.Security,
 	})
 	if err != nil {
 		return nil, err
@@ -89,7 +96,7 @@ func Start(ctx context.Context, cfg Config) (*Leader, error) {
 		l.stop()
 		return nil, err
 	}
-	l.serve()
+	l.serve(cfg.EtcdQuotaBytes)
 	waiting, cancel := context.WithTimeout(ctx, arbiterWait)
 	defer cancel()
 	if !l.uplink.Changed.Await(waiting, l.uplink.Ready) && ctx.Err() == nil {
@@ -104,6 +111,8 @@ func Start(ctx context.Context, cfg Config) (*Leader, error) {
 // leader closes the agent.
 func StartLocal(ctx context.Context, cfg Config, node querier.Config) (*Leader, *querier.Agent, error) {
 	ctx, node.Cluster = new(process.Local).Context(ctx), cfg.Cluster
+	cfg.Security.ClusterSecret, cfg.Security.ClusterSecretFile = rand.Text(), "" // No other process needs to know it.
+	node.Security = cfg.Security
 	if node.Logger == nil {
 		node.Logger = cfg.Logger
 	}
@@ -147,14 +156,29 @@ func (l *Leader) join(ctx context.Context, rules *policy.Policy) (err error) {
 	return nil
 }
 
-func (l *Leader) serve() {
-	l.agents = agents.NewPool(l.proc.Network, l.proc.Self.Instance)
-	l.arbiter = arbiter.New(l.proc, l.view, l.agents)
+func (l *Leader) serve(etcdQuota int64) {
+	l.agents = agents.NewPool(l.proc.Network, l.proc.Self.Instance, l.proc.Guard.DialOptions()...)
 	l.uplink = uplink.New(l.proc, l.view)
+	l.arbiter = arbiter.New(l.proc, l.view, l.agents, l.uplink, etcdQuota)
 	l.metrics = newMetrics(l)
 	router := service.Register(l.proc, l.view, remote{Leader: l}, l.noArbiter)
 	l.proc.Serve(l.ready)
-	l.stops = append(l.stops, router.Close, l.agents.Close, background(l.arbiter.Run), background(l.uplink.Run), l.endAll)
+	resign := background(l.arbiter.Run)
+	l.stops = append(l.stops, router.Close, l.agents.Close, resign, background(l.uplink.Run), l.endAll, func() { l.handOver(resign) })
+}
+
+// handOver lets another leader be the arbiter before anything else stops, and
+// waits for it, so that it hears of the tickets that end here. The last leader
+// keeps the seat to clear their keys itself.
+func (l *Leader) handOver(resign func()) {
+	cluster := l.view.Now()
+	if cluster.Arbiter.Instance != l.proc.Self.Instance || len(cluster.Leaders) < 2 {
+		return
+	}
+	resign()
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	l.uplink.Changed.Await(ctx, func() bool { return l.uplink.ReadyAfter(cluster.Arbiter.Term) })
 }
 
 // background runs a loop until the returned function is called.
@@ -178,6 +202,8 @@ func (l *Leader) ready() error {
 // noArbiter says why no arbiter serves this leader.
 func (l *Leader) noArbiter() string {
 	switch seat := l.view.Now().Arbiter; {
+	case l.arbiter.OutOfSpace():
+		return "etcd has reached its space quota and refuses writes: " + arbiter.SpaceCure
 	case !l.registration.Live():
 		return "etcd is out of reach, and there can be no arbiter without it"
 	case seat.Term == 0:
@@ -196,8 +222,9 @@ func (l *Leader) HTTPAddress() string { return l.proc.Self.HTTP }
 // Metrics returns the leader's metrics, for a program that serves its own.
 func (l *Leader) Metrics() prometheus.Gatherer { return l.proc.Metrics }
 
-// Close ends the leader's tickets, gives their slots back, and leaves the
-// cluster. If it is the arbiter, another leader takes over at once.
+// Close ends the leader's own tickets and its waiters, and leaves the cluster.
+// Remote holders keep their running tickets by renewing through another leader.
+// If it is the arbiter, another takes over at once.
 func (l *Leader) Close() {
 	l.closing.Do(func() {
 		l.stop()

@@ -8,44 +8,36 @@ import (
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/apijson"
 	"github.com/slotd/slotd/leader/internal/agents"
-	"github.com/slotd/slotd/leader/internal/uplink"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
-// A lease is counted from before the agents were asked, and they count theirs
-// from when they heard, so it always passes here first.
-
-// begin makes the ticket a running one, whose start was sent at the given time.
-func (t *Ticket) begin(hold *agents.Hold, grant uplink.Grant, sent time.Time) (err error) {
-	now := time.Now()
-	if !hold.Binding() {
-		sent = now // No agent's lease has to outlast this one.
-	}
+// begin makes the ticket a running one.
+func (t *Ticket) begin(hold *agents.Hold, validUntil time.Time) (err error) {
 	t.locked(func() {
-		validUntil := sent.Add(t.seat.Lease)
-		switch {
-		case t.state != queued || t.ctx.Err() != nil:
-			err = context.Canceled
-		case !now.Before(grant.StartBy) || !now.Before(validUntil):
-			err = errStaleGrant
-		default:
-			err = hold.Loss()
-		}
-		if err != nil {
+		if loss := hold.Loss(); loss != nil {
+			err = loss
 			return
 		}
-		t.state, t.hold, t.started, t.validUntil, t.refusal = running, hold, now, validUntil, nil
-		t.expiry = time.AfterFunc(validUntil.Sub(now), t.expire)
-		if t.embedded {
-			t.renewal = time.AfterFunc(t.seat.Lease/3, t.keepAlive)
-			context.AfterFunc(t.ctx, func() { t.end(callerLeft()) })
+		if t.state != queued || t.ctx.Err() != nil {
+			err = context.Canceled
+			return
 		}
+		t.run(hold, validUntil, time.Now())
 	})
 	if err == nil {
 		t.changed.Notify()
-		t.leader.metrics.waited.WithLabelValues(t.seat.Workload).Observe(now.Sub(t.created).Seconds())
 	}
 	return err
+}
+
+// run sets the state and the timers of a running ticket. It needs t.mu.
+func (t *Ticket) run(hold *agents.Hold, validUntil, started time.Time) {
+	t.state, t.hold, t.started, t.validUntil, t.refusal = running, hold, started, validUntil, nil
+	t.expiry = time.AfterFunc(time.Until(validUntil), t.expire)
+	if t.embedded {
+		t.renewal = time.AfterFunc(t.seat.Lease/3, t.keepAlive)
+		context.AfterFunc(t.ctx, func() { t.end(callerLeft()) })
+	}
 }
 
 // renew extends the lease on all nodes, and then here.
@@ -59,11 +51,10 @@ func (t *Ticket) renew(ctx context.Context) error {
 	if hold == nil {
 		return t.endedError()
 	}
-	sent := time.Now()
-	err := hold.Renew(ctx)
+	validUntil, err := hold.Renew(ctx)
 	t.locked(func() {
 		if t.refusal = err; err == nil && t.state == running && time.Now().Before(t.validUntil) {
-			t.validUntil = later(t.validUntil, sent.Add(t.seat.Lease))
+			t.validUntil = later(t.validUntil, validUntil)
 		}
 	})
 	t.expire()
@@ -115,7 +106,10 @@ func (t *Ticket) expire() {
 // holdLost ignores an attempt that has not begun: begin sees the loss itself.
 func (t *Ticket) holdLost(hold *agents.Hold) {
 	var current bool
-	if t.locked(func() { current = t.hold == hold }); current {
+	if t.locked(func() { current = t.hold == hold }); current && hold.Loss().Moved() {
+		t.end(moved())
+		go t.leader.uplink.Leave(&t.seat) // The arbiter ignores it, as the ticket is another's.
+	} else if current {
 		t.end(ending{state: lost, cause: apierr.New(apiv1.CodeLost, "%v", hold.Loss())})
 	}
 }
@@ -123,7 +117,9 @@ func (t *Ticket) holdLost(hold *agents.Hold) {
 // endedError returns nil while the ticket is queued or running.
 func (t *Ticket) endedError() (err error) {
 	t.locked(func() {
-		if t.state.Ended() {
+		if t.ending.moved {
+			err = t.ending.cause
+		} else if t.state.Ended() {
 			err = apierr.New(apiv1.CodeLost, "ticket %s is %s: %s", t.ID(), apijson.Word(t.state),
 				cmp.Or(t.ending.cause.GetMessage(), "it was released"))
 		}

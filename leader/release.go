@@ -22,6 +22,12 @@ type ending struct {
 	message     string
 	resultCount *int64
 	resultURL   string
+	// moved is true if it runs on, kept by another leader or waiting for one.
+	moved bool
+}
+
+func moved() ending {
+	return ending{state: lost, moved: true, cause: apierr.Unavailable("this leader no longer keeps the ticket: ask another")}
 }
 
 func callerLeft() ending {
@@ -57,6 +63,11 @@ func (t *Ticket) end(e ending) {
 		return
 	}
 	t.changed.Notify()
+	if e.moved && was == running {
+		hold.Abandon()
+		t.leader.settle(t)
+		return
+	}
 	t.leader.metrics.ended.WithLabelValues(t.seat.Workload, apijson.Word(e.state), e.cause.GetCode()).Inc()
 	if e.state == lost {
 		t.leader.proc.Log.Warn("ticket lost", "ticket", t.ID(), "workload", t.seat.Workload, "reason", e.cause.GetMessage())
@@ -93,7 +104,7 @@ func (t *Ticket) awaitConfirmation(hold *agents.Hold) bool {
 		t.locked(func() { yes, validUntil = t.confirmed, t.validUntil })
 		return yes
 	}
-	if !t.request.GetConfirmEnd() || confirmed() {
+	if t.embedded || !t.seat.Attended || confirmed() {
 		return true
 	}
 	hold.Revoke()
@@ -104,19 +115,26 @@ func (t *Ticket) awaitConfirmation(hold *agents.Hold) bool {
 
 // settle moves an ended ticket that holds nothing to the history.
 func (l *Leader) settle(t *Ticket) {
-	t.locked(func() { t.hold = nil })
-	l.tickets.retire(t)
+	var moved bool
+	t.locked(func() { t.hold, moved = nil, t.ending.moved })
+	l.tickets.retire(t, !moved)
 	close(t.settled)
 }
 
 // endAll refuses new tickets, ends the live ones and waits for them to settle.
+// Those that run for remote holders are left for other leaders to adopt.
 func (l *Leader) endAll() {
 	live := l.tickets.close()
 	for _, t := range live {
-		t.end(ending{state: lost, cause: apierr.New(apiv1.CodeLost, "leader %s stopped", l.proc.Self.Name)})
+		if !t.embedded && t.currentState() == running {
+			t.end(moved())
+		} else {
+			t.end(ending{state: lost, cause: apierr.New(apiv1.CodeLost, "leader %s stopped", l.proc.Self.Name)})
+		}
 	}
 	defer time.AfterFunc(confirmWaitAtClose, l.tickets.losePatience).Stop()
 	for _, t := range live {
 		<-t.settled
 	}
+	l.tickets.endAdoptions()
 }

@@ -97,6 +97,16 @@ func (t *Ticket) leave() {
 	}
 }
 
+// movedError keeps a ticket that runs on elsewhere from being shown as lost.
+func (t *Ticket) movedError() (err error) {
+	t.locked(func() {
+		if t.ending.moved {
+			err = t.ending.cause
+		}
+	})
+	return err
+}
+
 func (t *Ticket) confirm() {
 	t.locked(func() { t.confirmed = true })
 	t.changed.Notify()
@@ -105,6 +115,9 @@ func (t *Ticket) confirm() {
 func (r remote) find(id string) (*Ticket, error) {
 	if t := r.tickets.find(id); t != nil {
 		return t, nil
+	}
+	if r.tickets.isClosed() {
+		return nil, moved().cause
 	}
 	return nil, apierr.NoTicket(id)
 }
@@ -126,7 +139,7 @@ func (r remote) GetTicket(ctx context.Context, req *apiv1.GetTicketRequest) (*ap
 		now := t.describe()
 		unchanged := now.GetEtag() == req.GetEtag() || req.GetEtag() == "" && now.GetState() == queued
 		if !unchanged || now.GetState().Ended() || waiting.Err() != nil {
-			return now, nil
+			return now, t.movedError()
 		}
 		select {
 		case <-changed:
@@ -171,7 +184,7 @@ func (r remote) ReleaseTicket(ctx context.Context, req *apiv1.ReleaseTicketReque
 	}
 	if req.GetHolder() {
 		t.confirm()
-	} else if t.embedded || t.request.GetConfirmEnd() {
+	} else if t.seat.Attended {
 		e.state = cancelled // Only its holder can say that such a query is done.
 	}
 	if e.state == cancelled {
@@ -185,7 +198,7 @@ func (r remote) ReleaseTicket(ctx context.Context, req *apiv1.ReleaseTicketReque
 	case <-timer.C:
 	case <-ctx.Done():
 	}
-	return t.describe(), nil
+	return t.describe(), t.movedError()
 }
 
 func (r remote) ListTickets(_ context.Context, req *apiv1.ListTicketsRequest) (*apiv1.ListTicketsResponse, error) {

@@ -164,7 +164,7 @@ func TestTheTableIsBounded(t *testing.T) {
 	_, refusal := tb.add(&Ticket{})
 	testkit.Fails(t, refusal, apiv1.CodeQueueFull)
 	for _, ticket := range tb.list(false) {
-		tb.retire(ticket)
+		tb.retire(ticket, true)
 	}
 	testkit.Equal(t, "the tickets kept", len(tb.list(true)), maxHistory)
 }

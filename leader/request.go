@@ -54,7 +54,7 @@ func (l *Leader) newTicket(ctx context.Context, req *apiv1.AdmitRequest, embedde
 	}
 	t.seat = uplink.Seat{
 		Workload: workload.Name, Org: req.GetOrg(), User: req.GetUser(), Actor: slices.Clone(req.GetActor()), Label: req.GetLabel(), Lease: lease,
-		Stream: hashring.Key(req.GetOrg(), req.GetStreamType(), req.GetStream()), Holder: seatHolder{t},
+		Stream: hashring.Key(req.GetOrg(), req.GetStreamType(), req.GetStream()), Holder: seatHolder{t}, Attended: embedded || req.GetConfirmEnd(),
 	}
 	t.ctx, t.cancel = context.WithCancelCause(ctx)
 	return t, nil

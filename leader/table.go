@@ -36,6 +36,9 @@ type table struct {
 	history []retired // oldest first
 	byKey   map[idempotencyKey]*Ticket
 	closed  bool
+	// adoptions are those under way. Each channel is closed when its own ends.
+	adoptions map[string]chan struct{}
+	adopting  sync.WaitGroup
 }
 
 type retired struct {
@@ -51,6 +54,7 @@ func (t *Ticket) idempotencyKey() idempotencyKey {
 
 func newTable(instance string) *table {
 	tb := &table{prefix: instance + "-", live: map[string]*Ticket{}, past: map[string]*Ticket{}, byKey: map[idempotencyKey]*Ticket{}}
+	tb.adoptions = map[string]chan struct{}{}
 	tb.patience, tb.losePatience = context.WithCancel(context.Background())
 	return tb
 }
@@ -61,7 +65,9 @@ func (tb *table) locked(do func()) {
 	for now := time.Now(); len(tb.history) > maxHistory || len(tb.history) > 0 && now.Sub(tb.history[0].at) > historyAge; {
 		oldest := tb.history[0].Ticket
 		tb.history[0], tb.history = retired{}, tb.history[1:]
-		delete(tb.past, oldest.ID())
+		if tb.past[oldest.ID()] == oldest {
+			delete(tb.past, oldest.ID())
+		}
 		if key := oldest.idempotencyKey(); tb.byKey[key] == oldest {
 			delete(tb.byKey, key)
 		}
@@ -108,10 +114,51 @@ func (t *Ticket) endedUnstarted() (yes bool) {
 	return yes
 }
 
-func (tb *table) retire(t *Ticket) {
+// adoption runs adopt for a ticket, unless that is under way or it is live here.
+func (tb *table) adoption(id string, adopt func(context.Context, string)) (done chan struct{}) {
 	tb.locked(func() {
-		delete(tb.live, t.ID())
-		tb.past[t.ID()], tb.history = t, append(tb.history, retired{t, time.Now()})
+		if done = tb.adoptions[id]; done != nil {
+			return
+		}
+		if done = make(chan struct{}); tb.closed || tb.live[id] != nil || len(tb.live)+len(tb.adoptions) >= maxLiveTickets {
+			close(done)
+			return
+		}
+		delete(tb.past, id)
+		tb.adoptions[id] = done
+		tb.adopting.Go(func() {
+			adopt(tb.patience, id)
+			tb.locked(func() { delete(tb.adoptions, id) })
+			close(done)
+		})
+	})
+	return done
+}
+
+func (tb *table) endAdoptions() {
+	tb.losePatience()
+	tb.adopting.Wait()
+}
+
+// addAdopted runs start and adds the ticket in one step, so that it is never seen
+// unstarted and cannot retire before it is in. It reports false if the leader is
+// stopping, or the ticket has been revoked meanwhile.
+func (tb *table) addAdopted(t *Ticket, start func() bool) (added bool) {
+	tb.locked(func() {
+		if added = !tb.closed && start(); added {
+			tb.live[t.ID()] = t
+		}
+	})
+	return added
+}
+
+func (tb *table) retire(t *Ticket, remember bool) {
+	tb.locked(func() {
+		if delete(tb.live, t.ID()); remember {
+			tb.past[t.ID()], tb.history = t, append(tb.history, retired{t, time.Now()})
+		} else if key := t.idempotencyKey(); tb.byKey[key] == t {
+			delete(tb.byKey, key)
+		}
 	})
 }
 

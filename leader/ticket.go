@@ -95,7 +95,7 @@ func (t *Ticket) Changed() <-chan struct{} {
 		return t.ctx.Done()
 	}
 	if t.hold != nil {
-		t.hold.Watch()
+		t.leader.agents.Watch(t.hold)
 	}
 	return t.changed.Next()
 }
@@ -120,7 +120,7 @@ func (t *Ticket) locked(do func()) {
 
 func (t *Ticket) placement() []*apiv1.TicketNode {
 	if t.hold != nil && !t.state.Ended() {
-		return t.hold.Placement()
+		return t.leader.agents.Placement(t.hold)
 	}
 	return t.nodes
 }
@@ -150,4 +150,10 @@ func (h seatHolder) Queued() {
 	h.changed.Notify()
 }
 
-func (h seatHolder) Revoked(why *apiv1.Error) { h.end(ending{state: lost, cause: why}) }
+func (h seatHolder) Revoked(toAnother bool) {
+	if toAnother {
+		h.end(moved())
+	} else {
+		h.end(ending{state: lost, cause: apierr.New(apiv1.CodeLost, "the arbiter no longer counts the ticket: its leader was cut off for longer than its lease")})
+	}
+}

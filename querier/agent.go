@@ -13,11 +13,13 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/slotd/slotd/internal/agentcall"
 	"github.com/slotd/slotd/internal/process"
 	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/internal/store"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/pkg/policy"
+	"github.com/slotd/slotd/pkg/security"
 )
 
 // Config sets up an agent. The zero value joins the cluster "default" on the
@@ -37,6 +39,8 @@ type Config struct {
 	Gossip string
 	// Advertise is the HOST or HOST:PORT at which leaders reach Listen.
 	Advertise string
+	// Security is needed for listeners beyond loopback.
+	Security security.Config
 
 	Sizing Sizing
 	// RoleGroup is policy.RoleBoth if empty.
@@ -44,6 +48,8 @@ type Config struct {
 	// MemoryPoolFraction is the part of the node's memory that queries share:
 	// 0.5 if 0.
 	MemoryPoolFraction float64
+	// Grace is how long running work may go on in a drain: DefaultGrace if 0.
+	Grace time.Duration
 	// Logger is slog.Default() if nil.
 	Logger *slog.Logger
 }
@@ -54,7 +60,12 @@ type Agent struct {
 	capacity     Capacity
 	node         *node
 	registration *store.Registration
+	grace        time.Duration
 	closing      sync.Once
+
+	draining   sync.Mutex
+	record     store.Node
+	graceTimer *time.Timer
 }
 
 // Start measures the node, registers it and serves reservations until Close.
@@ -67,30 +78,31 @@ func Start(ctx context.Context, cfg Config) (*Agent, error) {
 		roleErr = setting.Wrong("RoleGroup", string(cfg.RoleGroup), roleErr)
 	}
 	capacity, err := cfg.Sizing.Measure()
-	if err := errors.Join(err, env.Err(), roleErr, setting.InRange("MemoryPoolFraction", cfg.MemoryPoolFraction, 0, 1)); err != nil {
+	if err := errors.Join(err, env.Err(), roleErr,
+		setting.InRange("MemoryPoolFraction", cfg.MemoryPoolFraction, 0, 1), setting.InRange("Grace", cfg.Grace, 0, apiv1.MaxTimeout)); err != nil {
 		return nil, err
 	}
 	proc, err := process.Open(ctx, process.Config{
 		Role: "agent", Etcd: cfg.Etcd, Cluster: cfg.Cluster, Name: cfg.Name, Logger: cfg.Logger,
-		Listen: cfg.Listen, HTTP: cfg.HTTP, Gossip: cfg.Gossip, Advertise: cfg.Advertise,
+		Listen: cfg.Listen, HTTP: cfg.HTTP, Gossip: cfg.Gossip, Advertise: cfg.Advertise, Security: cfg.Security,
 	})
 	if err != nil {
 		return nil, err
 	}
-	a := &Agent{proc: proc, capacity: capacity}
-	record := store.Node{Process: proc.Self, Slots: capacity.Slots, CPUCores: capacity.CPUCores, MemoryBytes: capacity.MemoryBytes, RoleGroup: role}
+	a := &Agent{proc: proc, capacity: capacity, grace: cmp.Or(cfg.Grace, DefaultGrace)}
+	a.record = store.Node{Process: proc.Self, Slots: capacity.Slots, CPUCores: capacity.CPUCores, MemoryBytes: capacity.MemoryBytes, RoleGroup: role}
 	if capacity.SlotsSource == lanesSource {
-		record.Lanes = capacity.Lanes
+		a.record.Lanes = capacity.Lanes
 		logLanes(proc.Log, capacity)
 	}
-	if a.registration, err = proc.Store.RegisterNode(ctx, record); err != nil {
+	if a.registration, err = proc.Store.RegisterNode(ctx, a.record); err != nil {
 		proc.Close()
 		return nil, err
 	}
 	a.node = newNode(ttl, resources{capacity, cmp.Or(cfg.MemoryPoolFraction, 0.5), role}, proc)
-	apiv1.RegisterAgentServer(proc.GRPC, &service{node: a.node, instance: proc.Self.Instance})
-	proc.Mux.HandleFunc("GET /v1/reservations", a.node.serveList)
-	proc.Mux.HandleFunc("GET /v1/reservations/{ticket}", a.node.serveOne)
+	apiv1.RegisterAgentServer(proc.GRPC, &service{agent: a, node: a.node, instance: proc.Self.Instance})
+	proc.Mux.HandleFunc("GET /v1/reservations", proc.Guard.Handler(apiv1.Agent_GetReservation_FullMethodName, a.node.serveList))
+	proc.Mux.HandleFunc("GET /v1/reservations/{ticket}", proc.Guard.Handler(apiv1.Agent_GetReservation_FullMethodName, a.node.serveOne))
 	proc.Serve(a.ready)
 
 	for _, warning := range capacity.Warnings {
@@ -112,6 +124,9 @@ func logLanes(log *slog.Logger, c Capacity) {
 }
 
 func (a *Agent) ready() error {
+	if a.node.isDraining() {
+		return agentcall.ErrDraining
+	}
 	if !a.registration.Live() {
 		return errors.New("the agent is not registered in etcd")
 	}
@@ -134,13 +149,18 @@ func (a *Agent) Capacity() Capacity { return a.capacity }
 // Metrics returns the agent's metrics, for a program that serves its own.
 func (a *Agent) Metrics() prometheus.Gatherer { return a.proc.Metrics }
 
-// Close takes the node out of the cluster. It ends all reservations and tells
-// their leaders.
+// Close takes the node out of the cluster. It ends all reservations at once, and
+// tells their leaders; Drain lets them finish first.
 func (a *Agent) Close() {
 	a.closing.Do(func() {
 		a.registration.Close()
 		a.node.stop()
 		a.proc.Close()
+		a.draining.Lock()
+		defer a.draining.Unlock()
+		if a.graceTimer != nil {
+			a.graceTimer.Stop()
+		}
 		a.proc.Log.Info("agent stopped")
 	})
 }

@@ -11,6 +11,7 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
+	"github.com/slotd/slotd/internal/agentcall"
 	"github.com/slotd/slotd/internal/transport"
 	"github.com/slotd/slotd/internal/wake"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
@@ -87,15 +88,14 @@ func (c *caller) send(calls []*apiv1.AgentCall) error {
 	answers := &apiv1.AgentAnswers{Results: make([]apiv1.AgentResult, len(calls))}
 	n.do(func(now time.Time) {
 		for i, call := range calls {
-			answers.Results[i] = resultOf(n.apply(now, call, c))
+			answers.Results[i] = agentcall.Result(n.apply(now, call, c))
 		}
-		n.settle(now)
 		for _, g := range n.groups {
 			if a := g.allowance(); g.version > c.version && g.running > 0 {
 				answers.Allowances = append(answers.Allowances, &apiv1.Allowance{Workload: g.name, MemoryBytes: a.MemoryBytes, CpuCores: a.CPUCores})
 			}
 		}
-		answers.Dropped, c.dropped, c.version, stopped = c.dropped, nil, n.version, n.stopped
+		answers.Dropped, c.dropped, c.version, stopped = c.dropped, nil, n.version, n.slots.Stopped
 	})
 	if len(calls)+len(answers.Allowances)+len(answers.Dropped) > 0 {
 		if err := c.stream.Send(answers); err != nil {

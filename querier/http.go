@@ -15,8 +15,8 @@ import (
 func (n *node) serveList(w http.ResponseWriter, _ *http.Request) {
 	list := &apiv1.Reservations{}
 	n.do(func(now time.Time) {
-		list.SlotsTotal, list.SlotsUsed = int32(n.ledger.Total()), int32(n.ledger.Used())
-		for entry := range n.ledger.All() {
+		list.SlotsTotal, list.SlotsUsed = int32(n.slots.Total()), int32(n.slots.Used())
+		for entry := range n.slots.All() {
 			list.Reservations = append(list.Reservations, n.describe(now, entry))
 		}
 	})
@@ -28,7 +28,7 @@ func (n *node) serveOne(w http.ResponseWriter, r *http.Request) {
 	ticket := r.PathValue("ticket")
 	var found *apiv1.Reservation
 	n.do(func(now time.Time) {
-		if entry, ok := n.ledger.Lookup(ticket); ok {
+		if entry, ok := n.slots.Lookup(ticket); ok {
 			found = n.describe(now, entry)
 		}
 	})

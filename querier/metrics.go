@@ -6,6 +6,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
+	"github.com/slotd/slotd/internal/agentcall"
 	"github.com/slotd/slotd/internal/apijson"
 	"github.com/slotd/slotd/internal/process"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
@@ -26,8 +27,8 @@ func newMetrics(n *node, proc *process.Process) metrics {
 			return value
 		})
 	}
-	gauge("slots", "The node's slots.", func() float64 { return float64(n.ledger.Total()) })
-	gauge("slots_used", "Slots that are reserved or running.", func() float64 { return float64(n.ledger.Used()) })
+	gauge("slots", "The node's slots.", func() float64 { return float64(n.slots.Total()) })
+	gauge("slots_used", "Slots that are reserved or running.", func() float64 { return float64(n.slots.Used()) })
 	gauge("reservations", "Reservations in any state.", func() float64 { return float64(len(n.held)) })
 	gauge("cpu_cores", "The node's CPU cores.", func() float64 { return n.resources.CPUCores })
 	gauge("memory_bytes", "The node's memory.", func() float64 { return float64(n.resources.MemoryBytes) })
@@ -42,8 +43,8 @@ func newMetrics(n *node, proc *process.Process) metrics {
 			Name: "slotd_agent_expired_total", Help: "Reservations that ended with their TTL or lease, by the state they were in.",
 		}, []string{"state"}),
 	}
-	for _, err := range []error{nil, reservation.ErrFull, reservation.ErrStale, reservation.ErrInvalid} {
-		m.reserves[resultOf(err)] = reserves.WithLabelValues(apijson.Word(resultOf(err)))
+	for _, err := range []error{nil, reservation.ErrFull, reservation.ErrStale, reservation.ErrInvalid, agentcall.ErrDraining, ErrStopped} {
+		m.reserves[agentcall.Result(err)] = reserves.WithLabelValues(apijson.Word(agentcall.Result(err)))
 	}
 	m.expired.WithLabelValues(string(reservation.Reserved))
 	m.expired.WithLabelValues(string(reservation.Running))

@@ -3,13 +3,16 @@ package querier
 import (
 	"context"
 	"errors"
+
+	"github.com/slotd/slotd/internal/agentcall"
 )
 
 // The causes with which a reservation's context ends.
 var (
 	ErrReleased = errors.New("the ticket was released")
 	ErrExpired  = errors.New("the ticket's lease passed without a renewal")
-	ErrStopped  = errors.New("the agent stopped")
+	ErrDrained  = errors.New("the node was drained, and the grace time has passed")
+	ErrStopped  = agentcall.ErrStopped
 )
 
 // Reservation is a ticket's right to run on this node.

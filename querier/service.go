@@ -7,6 +7,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/slotd/slotd/internal/agentcall"
 	"github.com/slotd/slotd/internal/text"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/reservation"
@@ -15,6 +16,7 @@ import (
 // service is the agent's gRPC service.
 type service struct {
 	apiv1.UnimplementedAgentServer
+	agent    *Agent
 	node     *node
 	instance string
 }
@@ -45,29 +47,29 @@ func (s *service) call(ticket string, call *apiv1.AgentCall) (reply *apiv1.Reser
 	n := s.node
 	n.do(func(now time.Time) {
 		err = n.apply(now, call, nil)
-		switch resultOf(err) {
+		switch agentcall.Result(err) {
 		case apiv1.AgentResult_AGENT_RESULT_OK:
-			if entry, ok := n.ledger.Lookup(ticket); ok {
+			if entry, ok := n.slots.Lookup(ticket); ok {
 				reply = n.describe(now, entry)
 			}
 		case apiv1.AgentResult_AGENT_RESULT_FULL:
-			err = status.Errorf(codes.ResourceExhausted, "%v: %d of %d are held", err, n.ledger.Used(), n.ledger.Total())
-		case apiv1.AgentResult_AGENT_RESULT_STALE:
+			err = status.Errorf(codes.ResourceExhausted, "%v: %d of %d are held", err, n.slots.Used(), n.slots.Total())
+		case apiv1.AgentResult_AGENT_RESULT_STALE, apiv1.AgentResult_AGENT_RESULT_MOVED:
 			err = status.Error(codes.Aborted, err.Error())
 		case apiv1.AgentResult_AGENT_RESULT_NOT_HELD:
 			err = status.Error(codes.NotFound, err.Error())
-		case apiv1.AgentResult_AGENT_RESULT_STOPPING:
+		case apiv1.AgentResult_AGENT_RESULT_STOPPING, apiv1.AgentResult_AGENT_RESULT_DRAINING:
 			err = status.Error(codes.Unavailable, err.Error())
 		default:
 			err = status.Errorf(codes.InvalidArgument, "%v; names may have %d bytes, durations may be %v, and a share is from 0 to 1",
-				err, text.MaxNameBytes, maxHold)
+				err, text.MaxNameBytes, agentcall.MaxHold)
 		}
 	})
 	return reply, err
 }
 
 func (n *node) describe(now time.Time, entry reservation.Reservation) *apiv1.Reservation {
-	r := n.held[entry.Attempt]
+	r := n.held[entry.Ticket]
 	described := &apiv1.Reservation{
 		Ticket: entry.Ticket, Workload: r.workload, State: string(entry.State),
 		Slots: int32(entry.Slots), ExpiresInMs: entry.Deadline.Sub(now).Milliseconds(),

@@ -13,6 +13,7 @@ var (
 	ErrFull    = errors.New("the node has too few free slots")
 	ErrStale   = errors.New("the attempt is over; make a new one with a higher sequence number")
 	ErrNotHeld = errors.New("the node holds no such reservation; it was released or has expired")
+	ErrMoved   = errors.New("another issuer has adopted the reservation")
 	ErrInvalid = errors.New("a reservation needs a ticket, an issuer, a lane, a positive duration and slots that are not negative")
 )
 
@@ -68,7 +69,8 @@ type Ended struct {
 
 type entry struct {
 	Reservation
-	place heap.Place
+	handovers uint32
+	place     heap.Place
 }
 
 func (e *entry) Before(other *entry) bool { return e.Deadline.Before(other.Deadline) }
@@ -170,12 +172,35 @@ func (l *Ledger) Release(now time.Time, a Attempt) {
 	}
 }
 
-// Revoke ends a ticket whose holder cannot be told. The slots stay held until
-// the present deadline, by when the holder has failed to renew and has stopped.
-func (l *Ledger) Revoke(ticket string) {
-	if e := l.byTicket[ticket]; e != nil {
-		e.State = Revoked
+// Adopt makes a ticket's running reservation the attempt's, if the ticket has had
+// more handovers than at the last adoption. Only that attempt can end it then,
+// so an issuer that was thought dead does no harm. For the attempt that has it
+// already, Adopt does nothing.
+func (l *Ledger) Adopt(now time.Time, a Attempt, handovers uint32) error {
+	l.expire(now)
+	switch e := l.byTicket[a.Ticket]; {
+	case e == nil || e.State != Running:
+		return ErrNotHeld
+	case e.Attempt == a:
+	case handovers <= e.handovers:
+		return ErrMoved
+	default:
+		l.spent.spend(now, a)
+		e.Attempt, e.handovers = a, handovers
 	}
+	return nil
+}
+
+// Revoke ends an attempt whose holder has yet to be told. The slots stay held
+// until they are released, or until the present deadline, by when the holder has
+// failed to renew and has stopped.
+func (l *Ledger) Revoke(a Attempt) error {
+	e := l.byTicket[a.Ticket]
+	if e == nil || e.Attempt != a {
+		return ErrNotHeld
+	}
+	e.State = Revoked
+	return nil
 }
 
 // Settle expires what is due and returns the reservations that have ended since

@@ -98,11 +98,26 @@ func TestRevokedSlotsWaitOutTheLease(t *testing.T) {
 	l, a := NewLedger(Undivided(1)), attempt("a", 1)
 	want(t, l.Reserve(at(0), a, Demand{Slots: 1}, ttl), nil)
 	want(t, l.Start(at(0), a, lease), nil)
-	l.Revoke("a")
+	want(t, l.Revoke(a), nil)
 	want(t, l.Renew(at(1), "a", lease), ErrNotHeld)
 	want(t, l.Reserve(at(1), attempt("a", 2), Demand{Slots: 1}, ttl), ErrStale)
 	wantUsed(t, l, at(9), 1)
 	wantUsed(t, l, at(10), 0)
+}
+
+func TestOnlyTheLatestAdopterCanEndAReservation(t *testing.T) {
+	l, first, second, third := NewLedger(Undivided(1)), attempt("a", 1), Attempt{"a", "second", 1}, Attempt{"a", "third", 1}
+	want(t, l.Reserve(at(0), first, Demand{Slots: 1}, ttl), nil)
+	want(t, l.Adopt(at(0), second, 1), ErrNotHeld)
+	want(t, l.Start(at(0), first, lease), nil)
+	want(t, l.Adopt(at(0), third, 2), nil)
+	want(t, l.Adopt(at(0), second, 1), ErrMoved)
+	want(t, l.Adopt(at(0), first, 0), ErrMoved)
+	want(t, l.Revoke(first), ErrNotHeld)
+	l.Release(at(0), first)
+	wantUsed(t, l, at(0), 1)
+	l.Release(at(0), third)
+	wantUsed(t, l, at(0), 0)
 }
 
 func TestIssuersAreBounded(t *testing.T) {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -21,13 +22,26 @@ func agentCommand() *cobra.Command {
 		setting.OneOf(policy.RoleInteractive, policy.RoleBackground, policy.RoleBoth), "the work to serve: interactive, background or both")
 	bind(cmd.Flags(), &cfg.MemoryPoolFraction, "memory-pool-fraction", "FRACTION", "0.5", setting.Share,
 		"the part of the node's memory that queries share")
+	bind(cmd.Flags(), &cfg.Grace, "grace", "DURATION", querier.DefaultGrace.String(), setting.Duration, "how long running work may go on after SIGTERM or a drain")
 	cmd.RunE = action(func(ctx context.Context, _ []string) error {
 		if err := checkSizing(cfg.Sizing); err != nil {
 			return err
 		}
-		cfg.Etcd, cfg.Cluster, cfg.Name = m.etcd, m.cluster, m.name
+		cfg.Etcd, cfg.Cluster, cfg.Name, cfg.Security = m.etcd, m.cluster, m.name, m.security
 		cfg.Listen, cfg.HTTP, cfg.Gossip, cfg.Advertise = m.listen, m.http, m.gossip, m.advertise
-		return serve(ctx, func(ctx context.Context) (*querier.Agent, error) { return querier.Start(ctx, cfg) })
+		cfg.Grace = max(cfg.Grace, time.Nanosecond) // The library takes 0 for its default.
+		return serve(ctx, func(ctx context.Context) (drainingAgent, error) {
+			agent, err := querier.Start(ctx, cfg)
+			return drainingAgent{agent}, err
+		})
 	})
 	return cmd
+}
+
+// drainingAgent lets running work finish before it stops.
+type drainingAgent struct{ *querier.Agent }
+
+func (a drainingAgent) Close() {
+	a.Drain(context.Background())
+	a.Agent.Close()
 }

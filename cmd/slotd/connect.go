@@ -3,15 +3,18 @@ package main
 import (
 	"context"
 	"fmt"
+	"os"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/auth"
 	"github.com/slotd/slotd/internal/setting"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/pkg/client"
+	"github.com/slotd/slotd/pkg/security"
 )
 
 // callWait bounds a call that does not wait in the queue.
@@ -19,15 +22,27 @@ const callWait = 15 * time.Second
 
 // connect makes cmd a client of the leader at --server.
 func connect(cmd *cobra.Command, body func(ctx context.Context, c *client.Client, args []string) error) {
-	server := define(cmd.Flags(), "server", "URL", client.DefaultServer, setting.String, "any leader, as http://HOST:PORT or grpc://HOST:PORT")
+	server := define(cmd.Flags(), "server", "URL", client.DefaultServer, setting.String, "one or more leaders, as http://HOST:PORT,… or with https, grpc or grpcs")
+	tokenFile := define(cmd.Flags(), "token-file", "FILE", "", setting.String, "the token to send (or "+tokenVariable+")")
+	var files security.TLS
+	bindTLS(cmd.Flags(), &files, "tls", "on the link to the leader")
+	bindServerName(cmd.Flags(), &files, "tls")
 	cmd.RunE = action(func(ctx context.Context, args []string) error {
-		c, err := client.New(*server)
+		token := os.Getenv(tokenVariable)
+		if *tokenFile != "" {
+			token = "" // As with other settings, the flag wins.
+		}
+		token, err := auth.ReadSecret("the token", token, *tokenFile)
+		if err != nil {
+			return usage(err)
+		}
+		c, err := client.New(*server, client.WithToken(token), client.WithTLS(files))
 		if err != nil {
 			return usage(err)
 		}
 		defer c.Close()
 		err = body(ctx, c, args)
-		if strings.HasPrefix(apiv1.AsError(err).GetMessage(), "cannot reach the leader at") {
+		if strings.HasPrefix(apiv1.AsError(err).GetMessage(), "cannot reach the leader at") && strings.Contains(err.Error(), "refused") {
 			return fmt.Errorf("%w\nstart one with `slotd dev`, or name another with --server", err)
 		}
 		return err

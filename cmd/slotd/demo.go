@@ -15,7 +15,7 @@ import (
 
 // runDemo sends a few queries through the API, and prints what it answers.
 func runDemo(ctx context.Context, server string) error {
-	c, err := client.New(server)
+	c, err := client.New(server, client.WithToken(os.Getenv(tokenVariable)))
 	if err != nil {
 		return err
 	}

@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"fmt"
 	"log/slog"
 	"os"
@@ -19,6 +20,7 @@ import (
 	"github.com/slotd/slotd/internal/transport"
 	"github.com/slotd/slotd/leader"
 	"github.com/slotd/slotd/pkg/policy"
+	"github.com/slotd/slotd/pkg/security"
 	"github.com/slotd/slotd/querier"
 )
 
@@ -28,6 +30,7 @@ type devCluster struct {
 	nodeCount, leaderCount int
 	sizing                 querier.Sizing
 	http, cluster          string
+	security               security.Config
 
 	tempDir string
 	etcd    *embedetcd.Member
@@ -52,6 +55,7 @@ is on: 3 nodes a query, chosen by stream.`,
 	bind(flags, &d.cluster, "cluster", "NAME", process.DefaultCluster, parseName, "the cluster's name")
 	bind(flags, &d.etcdConfig.Listen, "etcd-listen", "HOST:PORT", process.DefaultEtcd, parseAddress, "etcd's address for clients")
 	bind(flags, &d.etcdConfig.DataDir, "data-dir", "DIR", "", setting.String, "where etcd keeps its data (default a temporary directory)")
+	bindAccess(flags, &d.security)
 	bindWorkloops(flags, &d.sizing)
 	source, demo := definePolicy(flags), defineSwitch(flags, "demo", "send a few queries, and show where they went")
 	cmd.RunE = action(func(ctx context.Context, _ []string) error {
@@ -101,6 +105,10 @@ func checkFree(ctx context.Context, purpose, address string) error {
 // start brings up the leader that has the known address last, so that the
 // cluster is whole by the time that it is ready.
 func (d *devCluster) start(ctx context.Context, rules *policy.Policy) (err error) {
+	d.etcdConfig.Insecure = d.security.Insecure
+	if d.security.TokensFile != "" {
+		d.security.ClusterSecret = rand.Text()
+	}
 	if err := checkFree(ctx, "http", d.http); err != nil {
 		return err
 	}
@@ -119,14 +127,14 @@ func (d *devCluster) start(ctx context.Context, rules *policy.Policy) (err error
 	for i := range d.agents {
 		starting.Go(func() (err error) {
 			d.agents[i], err = querier.Start(ctx, querier.Config{
-				Etcd: etcd, Cluster: d.cluster, Name: "node-" + strconv.Itoa(i+1), HTTP: transport.FreeLoopback, Sizing: d.sizing,
+				Etcd: etcd, Cluster: d.cluster, Name: "node-" + strconv.Itoa(i+1), HTTP: transport.FreeLoopback, Sizing: d.sizing, Security: d.security,
 			})
 			return err
 		})
 	}
 	err = starting.Wait()
 	for i := len(d.leaders) - 1; i >= 0 && err == nil; i-- {
-		cfg := leader.Config{Etcd: etcd, Cluster: d.cluster, Name: "leader-" + strconv.Itoa(i+1), HTTP: transport.FreeLoopback, Policy: rules}
+		cfg := leader.Config{Etcd: etcd, Cluster: d.cluster, Name: "leader-" + strconv.Itoa(i+1), HTTP: transport.FreeLoopback, Policy: rules, Security: d.security}
 		if i == 0 {
 			cfg.HTTP = d.http
 		}

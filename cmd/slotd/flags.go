@@ -15,6 +15,7 @@ import (
 	"github.com/slotd/slotd/internal/store"
 	"github.com/slotd/slotd/internal/text"
 	"github.com/slotd/slotd/internal/transport"
+	"github.com/slotd/slotd/pkg/security"
 )
 
 // value is a flag that is read as people type it.
@@ -54,9 +55,14 @@ func define[T any](flags *pflag.FlagSet, name, kind, fallback string, parse sett
 	return target
 }
 
-func defineSwitch(flags *pflag.FlagSet, name, help string) *bool {
-	on := define(flags, name, "bool", "", setting.Bool, help)
+func bindSwitch(flags *pflag.FlagSet, on *bool, name, help string) {
+	bind(flags, on, name, "bool", "", setting.Bool, help)
 	flags.Lookup(name).NoOptDefVal = "true"
+}
+
+func defineSwitch(flags *pflag.FlagSet, name, help string) *bool {
+	on := new(bool)
+	bindSwitch(flags, on, name, help)
 	return on
 }
 
@@ -88,7 +94,7 @@ func applyEnvironment(flags *pflag.FlagSet) error {
 // variablesOf returns the variables of a command and of all below it.
 func variablesOf(cmd *cobra.Command) []string {
 	// Kubernetes sets the first for a service called slotd, and `run` the second.
-	names := []string{"SLOTD_PORT", "SLOTD_TICKET"}
+	names := []string{"SLOTD_PORT", "SLOTD_TICKET", tokenVariable, secretVariable, etcdPasswordVariable}
 	cmd.LocalFlags().VisitAll(func(flag *pflag.Flag) { names = append(names, variableOf(flag)) })
 	for _, child := range cmd.Commands() {
 		names = append(names, variablesOf(child)...)
@@ -137,9 +143,11 @@ func parseMemory(typed string) (int64, error) {
 type member struct {
 	etcd                                           []string
 	cluster, name, listen, http, gossip, advertise string
+	security                                       security.Config
 }
 
 func (m *member) bind(flags *pflag.FlagSet, defaultHTTP, httpHelp string) {
+	bindSecurity(flags, &m.security)
 	bind(flags, &m.etcd, "etcd", "HOST:PORT,…", process.DefaultEtcd, parseEndpoints, "etcd's endpoints")
 	bind(flags, &m.cluster, "cluster", "NAME", process.DefaultCluster, parseName, "the cluster to join; clusters can share an etcd")
 	bind(flags, &m.name, "name", "NAME", "", parseName, "this process's name in the cluster (default the host's name)")

@@ -53,6 +53,7 @@ func leaderCommand() *cobra.Command {
 	var m member
 	m.bind(cmd.Flags(), defaultHTTP, "the address of the HTTP API, probes and metrics")
 	source := definePolicy(cmd.Flags())
+	quota := define(cmd.Flags(), "etcd-quota", "SIZE", "", parseMemory, "the space quota of an etcd before 3.6, for status to warn of (default 2GiB)")
 	cmd.RunE = action(func(ctx context.Context, _ []string) error {
 		rules, err := source.loadAndLog(os.Environ())
 		if err != nil {
@@ -60,8 +61,8 @@ func leaderCommand() *cobra.Command {
 		}
 		return serve(ctx, func(ctx context.Context) (*leader.Leader, error) {
 			return leader.Start(ctx, leader.Config{
-				Etcd: m.etcd, Cluster: m.cluster, Name: m.name, Policy: rules,
-				Listen: m.listen, HTTP: m.http, Gossip: m.gossip, Advertise: m.advertise,
+				Etcd: m.etcd, Cluster: m.cluster, Name: m.name, Policy: rules, EtcdQuotaBytes: *quota,
+				Listen: m.listen, HTTP: m.http, Gossip: m.gossip, Advertise: m.advertise, Security: m.security,
 			})
 		})
 	})

@@ -140,8 +140,7 @@ func defineChange(flags *pflag.FlagSet) *changeFlags {
 }
 
 func (f *changeFlags) withDryRun(flags *pflag.FlagSet) *changeFlags {
-	bind(flags, &f.dryRun, "dry-run", "bool", "", setting.Bool, "show what would change, and change nothing")
-	flags.Lookup("dry-run").NoOptDefVal = "true"
+	bindSwitch(flags, &f.dryRun, "dry-run", "show what would change, and change nothing")
 	return f
 }
 

@@ -14,21 +14,26 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"go.etcd.io/etcd/client/pkg/v3/fileutil"
+	etcdtransport "go.etcd.io/etcd/client/pkg/v3/transport"
 	"go.etcd.io/etcd/client/pkg/v3/types"
 	"go.etcd.io/etcd/server/v3/embed"
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 
+	"github.com/slotd/slotd/internal/certs"
 	"github.com/slotd/slotd/internal/transport"
+	"github.com/slotd/slotd/pkg/security"
 )
 
-// history is how far back revisions are kept. Every query writes two, and
+// defaultHistory is how far back revisions are kept. Every query writes two, and
 // without compaction a busy cluster fills etcd's 2 GiB quota within the hour.
-const history = "30s"
+const defaultHistory = 30 * time.Second
 
 // Config describes one member.
 type Config struct {
@@ -39,6 +44,12 @@ type Config struct {
 	Listen, PeerListen string
 	// InitialCluster is NAME=HOST:PORT,… for all members, or empty for one alone.
 	InitialCluster string
+	// TLS, with all three files, admits only clients and members with a certificate.
+	TLS security.TLS
+	// Insecure allows listeners beyond loopback without it.
+	Insecure bool
+	// History is defaultHistory if 0.
+	History time.Duration
 }
 
 // Member is a running etcd member.
@@ -54,6 +65,12 @@ func Start(ctx context.Context, cfg Config) (*Member, error) {
 	c, err := m.configure(cfg)
 	if err != nil {
 		return nil, err
+	}
+	for _, listener := range slices.Concat(c.ListenClientUrls, c.ListenPeerUrls) {
+		if listener.Scheme == "http" && !transport.IsLoopback(listener.Host) && !cfg.Insecure {
+			return nil, fmt.Errorf("etcd's address %s is beyond loopback, and would let anyone in: "+
+				"give --tls-cert, --tls-key and --tls-ca (`slotd credentials DIR` makes them), or --insecure", listener.Host)
+		}
 	}
 	if m.lock, err = lockDir(cfg.DataDir); err != nil {
 		return nil, err
@@ -96,16 +113,27 @@ func lockDir(dir string) (*fileutil.LockedFile, error) {
 func (m *Member) configure(cfg Config) (*embed.Config, error) {
 	c := embed.NewConfig()
 	c.Name, c.Dir = cmp.Or(cfg.Name, "default"), cfg.DataDir
-	c.AutoCompactionMode, c.AutoCompactionRetention = embed.CompactorModePeriodic, history
+	c.AutoCompactionMode, c.AutoCompactionRetention = embed.CompactorModePeriodic, cmp.Or(cfg.History, defaultHistory).String()
 	c.EnableGRPCGateway = false // It dials the listen address, which may have port 0.
 	encoder := zapcore.NewJSONEncoder(zap.NewProductionEncoderConfig())
 	c.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.New(zapcore.NewCore(encoder, zapcore.Lock(os.Stderr), m.logLevel)))
 
+	scheme := "http"
+	if files := cfg.TLS; files != (security.TLS{}) {
+		if _, err := certs.Open(files); err != nil || files.CAFile == "" || files.CertFile == "" {
+			return nil, cmp.Or(err, errors.New("TLS needs all of --tls-cert, --tls-key and --tls-ca"))
+		}
+		scheme = "https"
+		c.ClientTLSInfo = etcdtransport.TLSInfo{CertFile: files.CertFile, KeyFile: files.KeyFile, TrustedCAFile: files.CAFile, ClientCertAuth: true}
+		// Members' addresses change in containers, and a certificate from the authority is proof enough.
+		c.PeerTLSInfo = c.ClientTLSInfo
+		c.PeerTLSInfo.SkipClientSANVerify = true
+	}
 	var err error
-	if c.ListenClientUrls, c.AdvertiseClientUrls, err = urls(cfg.Listen); err != nil {
+	if c.ListenClientUrls, c.AdvertiseClientUrls, err = urls(scheme, cfg.Listen); err != nil {
 		return nil, err
 	}
-	if c.ListenPeerUrls, c.AdvertisePeerUrls, err = urls(cfg.PeerListen); err != nil {
+	if c.ListenPeerUrls, c.AdvertisePeerUrls, err = urls(scheme, cfg.PeerListen); err != nil {
 		return nil, err
 	}
 	if cfg.InitialCluster == "" {
@@ -115,7 +143,7 @@ func (m *Member) configure(cfg Config) (*embed.Config, error) {
 	members := strings.Split(cfg.InitialCluster, ",")
 	for i, member := range members {
 		if name, address, _ := strings.Cut(strings.TrimSpace(member), "="); !strings.Contains(address, "://") {
-			members[i] = name + "=http://" + address
+			members[i] = name + "=" + scheme + "://" + address
 		}
 	}
 	c.InitialCluster = strings.Join(members, ",")
@@ -132,13 +160,13 @@ func (m *Member) configure(cfg Config) (*embed.Config, error) {
 	return c, nil
 }
 
-func urls(address string) (listen, advertise []url.URL, err error) {
+func urls(scheme, address string) (listen, advertise []url.URL, err error) {
 	address = cmp.Or(address, transport.FreeLoopback)
 	if strings.HasPrefix(address, ":") {
 		address = "0.0.0.0" + address
 	}
 	advertised, err := transport.Advertised(address, "")
-	return []url.URL{{Scheme: "http", Host: address}}, []url.URL{{Scheme: "http", Host: advertised}}, err
+	return []url.URL{{Scheme: scheme, Host: address}}, []url.URL{{Scheme: scheme, Host: advertised}}, err
 }
 
 // Endpoint returns the HOST:PORT at which this machine's clients connect.

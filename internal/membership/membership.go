@@ -37,7 +37,9 @@ type Config struct {
 	Instance string
 	// Bind is HOST:PORT. AdvertiseHost is where others reach that port.
 	Bind, AdvertiseHost string
-	Log                 *slog.Logger
+	// Keys encrypt it. The first is used, and all are accepted.
+	Keys [][]byte
+	Log  *slog.Logger
 }
 
 // Gossip is a process's membership.
@@ -68,6 +70,11 @@ func Start(ctx context.Context, cfg Config) (*Gossip, error) {
 	c.BindPort, _ = strconv.Atoi(port)
 	c.AdvertisePort = c.BindPort
 	var err error
+	if len(cfg.Keys) > 0 {
+		if c.Keyring, err = memberlist.NewKeyring(cfg.Keys, cfg.Keys[0]); err != nil {
+			return nil, err
+		}
+	}
 	if c.BindAddr, err = resolve(ctx, host); err != nil {
 		return nil, err
 	}

@@ -4,24 +4,30 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"fmt"
+	"crypto/tls"
+	"errors"
 	"log/slog"
 	"net"
 	"net/http"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/reflection"
 
+	"github.com/slotd/slotd/internal/auth"
+	"github.com/slotd/slotd/internal/certs"
 	"github.com/slotd/slotd/internal/membership"
 	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/internal/store"
 	"github.com/slotd/slotd/internal/text"
 	"github.com/slotd/slotd/internal/transport"
+	"github.com/slotd/slotd/pkg/security"
 )
 
 // Defaults, and the word that turns a listener off.
@@ -34,6 +40,8 @@ const (
 // InstanceLength is the length of a process's instance.
 const InstanceLength = 10
 
+const defaultMaxConnections = 10_000
+
 // stopGrace is how long calls in progress get to finish at shutdown.
 const stopGrace = time.Second
 
@@ -44,6 +52,7 @@ type Config struct {
 	Etcd                            []string
 	Cluster, Name                   string
 	Listen, HTTP, Gossip, Advertise string
+	Security                        security.Config
 	Logger                          *slog.Logger
 }
 
@@ -55,6 +64,7 @@ type Process struct {
 	Log     *slog.Logger
 	Store   *store.Store
 	Network transport.Network
+	Guard   *auth.Guard
 	// Gossip is nil if it is off.
 	Gossip  *membership.Gossip
 	GRPC    *grpc.Server
@@ -91,13 +101,18 @@ func Open(ctx context.Context, cfg Config) (*Process, error) {
 			StartedAt: time.Now().UTC().Truncate(time.Millisecond),
 		},
 		Cluster: cmp.Or(cfg.Cluster, DefaultCluster), Network: transport.TCP{},
-		GRPC: transport.NewServer(), Mux: http.NewServeMux(), Metrics: prometheus.NewRegistry(),
+		Mux: http.NewServeMux(), Metrics: prometheus.NewRegistry(),
 	}
 	if err := cmp.Or(text.CheckName("the name", p.Self.Name), text.CheckName("the cluster name", p.Cluster)); err != nil {
 		return nil, err
 	}
 	p.Log = cmp.Or(cfg.Logger, slog.Default()).With(cfg.Role, p.Self.Name)
 	setting.WarnOfMisspelt(p.Log)
+	var err error
+	if p.Guard, err = auth.NewGuard(cfg.Security, p.Cluster, p.Log); err != nil {
+		return nil, err
+	}
+	p.GRPC = transport.NewServer(p.Guard.ServerOptions()...)
 	if err := p.open(ctx, cfg); err != nil {
 		p.Close()
 		return nil, err
@@ -108,7 +123,7 @@ func Open(ctx context.Context, cfg Config) (*Process, error) {
 func (p *Process) open(ctx context.Context, cfg Config) (err error) {
 	local, _ := ctx.Value(localKey{}).(*Local)
 	if local != nil {
-		p.Network, cfg.Gossip, cfg.Advertise = &local.Network, Off, ""
+		p.Network, cfg.Gossip, cfg.Advertise, cfg.Listen = &local.Network, Off, "", ""
 	}
 	if err := p.listen(ctx, cfg); err != nil {
 		return err
@@ -120,14 +135,54 @@ func (p *Process) open(ctx context.Context, cfg Config) (err error) {
 	if len(cfg.Etcd) == 0 {
 		cfg.Etcd = []string{DefaultEtcd}
 	}
+	for _, endpoint := range cfg.Etcd { // Before one with a password in it is logged.
+		if err := store.CheckEndpoint(endpoint); err != nil {
+			return err
+		}
+	}
 	p.Log.Info("connecting to etcd", "endpoints", strings.Join(cfg.Etcd, ","), "cluster", p.Cluster)
-	p.Store, err = store.Open(ctx, cfg.Etcd, p.Cluster, p.Log)
+	access, err := etcdAccess(cfg)
+	if err == nil {
+		p.Store, err = store.Open(ctx, access, p.Cluster, p.Log)
+	}
 	return err
+}
+
+func etcdAccess(cfg Config) (access store.Access, err error) {
+	sec := cfg.Security
+	access = store.Access{Endpoints: cfg.Etcd, User: sec.EtcdUser}
+	if access.Password, err = auth.ReadSecret("etcd's password", sec.EtcdPassword, sec.EtcdPasswordFile); err != nil {
+		return access, err
+	}
+	if (access.User == "") != (access.Password == "") {
+		return access, errors.New("etcd's user and password go together: give --etcd-user, and --etcd-password-file or SLOTD_ETCD_PASSWORD")
+	}
+	if sec.EtcdTLS != (security.TLS{}) || slices.ContainsFunc(cfg.Etcd, func(e string) bool { return strings.HasPrefix(e, "https://") }) {
+		access.TLS, err = certs.Open(sec.EtcdTLS)
+	}
+	return access, err
+}
+
+// bind opens a listener that is not open to strangers.
+func (p *Process) bind(ctx context.Context, cfg Config, network transport.Network, purpose, address string) (net.Listener, error) {
+	if transport.CheckAddress(address) == nil {
+		if err := p.Guard.CheckListener(purpose, address, cfg.Role == "leader"); err != nil {
+			return nil, err
+		}
+	}
+	l, err := transport.Listen(ctx, network, purpose, address)
+	if err != nil {
+		return nil, err
+	}
+	refused := promauto.With(p.Metrics).NewCounter(prometheus.CounterOpts{
+		Name: "slotd_connections_refused_total", Help: "Connections closed for being over the limit.", ConstLabels: prometheus.Labels{"listener": purpose},
+	})
+	return transport.Limit(l, cmp.Or(cfg.Security.MaxConnections, defaultMaxConnections), refused.Inc), nil
 }
 
 func (p *Process) listen(ctx context.Context, cfg Config) (err error) {
 	cfg.Listen = cmp.Or(cfg.Listen, transport.FreeLoopback)
-	if p.grpcListener, err = transport.Listen(ctx, p.Network, "listen", cfg.Listen); err != nil {
+	if p.grpcListener, err = p.bind(ctx, cfg, p.Network, "listen", cfg.Listen); err != nil {
 		return err
 	}
 	if p.Self.Address, err = transport.Advertised(p.grpcListener.Addr().String(), cfg.Advertise); err != nil {
@@ -135,10 +190,13 @@ func (p *Process) listen(ctx context.Context, cfg Config) (err error) {
 	}
 	host, _, _ := net.SplitHostPort(p.Self.Address)
 	if cfg.HTTP != "" && cfg.HTTP != Off {
-		if p.httpListener, err = transport.Listen(ctx, transport.TCP{}, "http", cfg.HTTP); err != nil {
+		if p.httpListener, err = p.bind(ctx, cfg, transport.TCP{}, "http", cfg.HTTP); err != nil {
 			return err
 		}
 		p.Self.HTTP = reachedAt(p.httpListener.Addr().String(), host)
+		if p.Guard.TLS != nil {
+			p.httpListener = tls.NewListener(p.httpListener, p.Guard.TLS.Server("http/1.1"))
+		}
 	}
 	if cfg.Gossip == Off {
 		return nil
@@ -147,9 +205,12 @@ func (p *Process) listen(ctx context.Context, cfg Config) (err error) {
 		listenHost, _, _ := net.SplitHostPort(cfg.Listen)
 		cfg.Gossip = net.JoinHostPort(listenHost, "0")
 	}
+	if err := p.Guard.CheckListener("gossip", cfg.Gossip, false); err != nil {
+		return err
+	}
 	gossipHost, _, _ := net.SplitHostPort(reachedAt(cfg.Gossip, host))
 	p.Gossip, err = membership.Start(ctx, membership.Config{
-		Cluster: p.Cluster, Instance: p.Self.Instance, Bind: cfg.Gossip, AdvertiseHost: gossipHost, Log: p.Log,
+		Cluster: p.Cluster, Instance: p.Self.Instance, Bind: cfg.Gossip, AdvertiseHost: gossipHost, Keys: p.Guard.GossipKeys(), Log: p.Log,
 	})
 	if err == nil {
 		p.Self.Gossip = p.Gossip.Address()
@@ -165,6 +226,11 @@ func reachedAt(listening, host string) string {
 	return listening
 }
 
+// Dial returns a client of another process of the cluster.
+func (p *Process) Dial(address string) (*grpc.ClientConn, error) {
+	return transport.NewClient(p.Network.Dial, address, p.Guard.DialOptions()...)
+}
+
 // Serve starts to answer. ready says why the process cannot do its work now.
 func (p *Process) Serve(ready func() error) {
 	reflection.Register(p.GRPC)
@@ -172,18 +238,15 @@ func (p *Process) Serve(ready func() error) {
 	p.serve("gRPC", p.grpcListener, p.GRPC.Serve)
 	if p.httpListener != nil {
 		p.http = &http.Server{
-			Handler: p.Mux, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 64 << 10,
-			ErrorLog: slog.NewLogLogger(p.Log.Handler(), slog.LevelWarn),
+			Handler: p.Mux, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute, WriteTimeout: 30 * time.Second,
+			MaxHeaderBytes: 64 << 10,
+			ErrorLog:       slog.NewLogLogger(p.Log.Handler(), slog.LevelDebug), // Strangers can cause these lines at will.
 		}
 		p.serve("HTTP", p.httpListener, p.http.Serve)
 	}
 }
 
 func (p *Process) serve(protocol string, l net.Listener, serve func(net.Listener) error) {
-	if !transport.IsLoopback(l.Addr().String()) {
-		p.Log.Warn(fmt.Sprintf("%s is open to the network without authentication: let only trusted hosts reach it", protocol),
-			"address", l.Addr().String())
-	}
 	p.serving.Go(func() {
 		if err := serve(l); err != nil && !isShutdown(err) {
 			p.Log.Error("stopped serving "+protocol, "error", err)

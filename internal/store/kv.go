@@ -19,6 +19,8 @@ type kv interface {
 	put(ctx context.Context, key string, value []byte) error
 	// lease returns a lease that is kept alive until it is revoked.
 	lease(ctx context.Context, ttl time.Duration) (lease, error)
+	count(ctx context.Context, s span) (int, error)
+	space(ctx context.Context) (Space, error)
 	close()
 }
 
@@ -27,9 +29,9 @@ type span string
 
 // pair is a key with its value. In a change, created is 0 for a deletion.
 type pair struct {
-	key               string
-	value             []byte
-	created, modified int64
+	key                      string
+	value                    []byte
+	created, modified, lease int64
 }
 
 // guard holds if the key was created, or last modified, at the revision. That is

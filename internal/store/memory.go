@@ -16,13 +16,8 @@ import (
 type Memory struct {
 	mu        sync.Mutex
 	revision  int64
-	entries   map[string]memoryEntry
+	entries   map[string]pair
 	followers map[*follower]bool
-}
-
-type memoryEntry struct {
-	pair
-	lease int64
 }
 
 type follower struct {
@@ -40,7 +35,7 @@ func (m *Memory) list(_ context.Context, s span) ([]pair, error) {
 	var pairs []pair
 	for _, key := range slices.Sorted(maps.Keys(m.entries)) {
 		if s.contains(key) {
-			pairs = append(pairs, m.entries[key].pair)
+			pairs = append(pairs, m.entries[key])
 		}
 	}
 	return pairs, nil
@@ -63,7 +58,7 @@ func (m *Memory) follow(ctx context.Context, s span, apply func([]pair, bool)) {
 
 func (m *Memory) txn(_ context.Context, g guard, writes ...write) (result outcome, _ error) {
 	m.locked(func() {
-		result.found = m.entries[g.key].pair
+		result.found = m.entries[g.key]
 		if g.modified && result.found.modified == g.revision || !g.modified && result.found.created == g.revision {
 			m.apply(writes...)
 			result = outcome{applied: true, revision: m.revision}
@@ -94,13 +89,18 @@ func (m *Memory) lease(context.Context, time.Duration) (l lease, _ error) {
 	return l, nil
 }
 
+func (m *Memory) count(ctx context.Context, s span) (int, error) {
+	pairs, err := m.list(ctx, s)
+	return len(pairs), err
+}
+
 func (m *Memory) close() {}
 
 func (m *Memory) locked(do func()) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.entries == nil {
-		m.entries, m.followers = map[string]memoryEntry{}, map[*follower]bool{}
+		m.entries, m.followers = map[string]pair{}, map[*follower]bool{}
 	}
 	do()
 }
@@ -115,7 +115,7 @@ func (m *Memory) apply(writes ...write) {
 		if w.value == nil {
 			delete(m.entries, w.key)
 		} else {
-			m.entries[w.key] = memoryEntry{pair{w.key, w.value, created, m.revision}, w.lease}
+			m.entries[w.key] = pair{w.key, w.value, created, m.revision, w.lease}
 		}
 		for f := range m.followers {
 			if f.span.contains(w.key) {

@@ -78,6 +78,8 @@ type Node struct {
 	CPUCores    float64          `json:"cpu_cores"`
 	MemoryBytes int64            `json:"memory_bytes"`
 	RoleGroup   policy.RoleGroup `json:"role_group"`
+	// Draining is true while it takes no new work.
+	Draining bool `json:"draining,omitempty"`
 	// Lanes is empty if the node names none.
 	Lanes []reservation.Lane `json:"lanes,omitempty"`
 }
@@ -104,6 +106,8 @@ type Leader struct {
 // Arbiter is the elected leader.
 type Arbiter struct {
 	Process
+	// ChallengedBy names a leader that waits for a sign of life from it.
+	ChallengedBy string `json:"challenged_by,omitempty"`
 	// Term is its key's create revision. It grows with every election.
 	Term int64 `json:"-"`
 }
@@ -127,6 +131,10 @@ type Ticket struct {
 	Slots       int       `json:"slots"`
 	StartedAt   time.Time `json:"started_at"`
 	LeaseMillis int64     `json:"lease_ms"`
+	// Attended is true if its holder confirms an end that it did not ask for.
+	Attended bool `json:"attended,omitempty"`
+	// Handovers counts the leaders that have adopted it.
+	Handovers uint32 `json:"handovers,omitempty"`
 }
 
 // TicketNode is a node of a ticket.

@@ -17,10 +17,11 @@ const RegistrationTTL = 5 * time.Second
 // Registration keeps a process listed in etcd. It puts the key back after an
 // outage, or when someone deletes it.
 type Registration struct {
-	store *Store
-	key   string
-	self  Process
-	value []byte
+	store   *Store
+	key     string
+	self    Process
+	value   atomic.Pointer[[]byte]
+	updated wake.Signal
 
 	live atomic.Bool
 	stop func()
@@ -49,7 +50,8 @@ func (s *Store) register(ctx context.Context, dir string, self Process, full rec
 	if err != nil {
 		return nil, err
 	}
-	r := &Registration{store: s, key: s.prefix + dir + self.Name, self: self, value: value}
+	r := &Registration{store: s, key: s.prefix + dir + self.Name, self: self, updated: wake.NewSignal()}
+	r.value.Store(&value)
 	held, err := r.first(ctx)
 	if err != nil {
 		return nil, err
@@ -109,7 +111,7 @@ func (r *Registration) acquire(ctx context.Context, mayReplace func(Process) boo
 		if err != nil {
 			return lease{}, nil, err
 		}
-		result, err := kv.txn(ctx, guard{key: r.key, revision: current.created}, write{r.key, r.value, held.id})
+		result, err := kv.txn(ctx, guard{key: r.key, revision: current.created}, write{r.key, *r.value.Load(), held.id})
 		if result.applied {
 			return held, nil, nil
 		}
@@ -122,7 +124,7 @@ func (r *Registration) acquire(ctx context.Context, mayReplace func(Process) boo
 
 func (r *Registration) keep(ctx context.Context, held lease) {
 	for {
-		r.store.hold(ctx, held, r.key, func(p pair) bool { return bytes.Equal(p.value, r.value) })
+		r.hold(ctx, held)
 		r.live.Store(false)
 		if ctx.Err() != nil {
 			held.revoke()
@@ -139,6 +141,44 @@ func (r *Registration) keep(ctx context.Context, held lease) {
 		r.live.Store(true)
 		r.store.recovered.Notify()
 		r.store.log.Info("registered in etcd again", "key", r.key)
+	}
+}
+
+// hold writes updates for as long as the key is this process's.
+func (r *Registration) hold(ctx context.Context, held lease) {
+	ctx, cancel := context.WithCancel(ctx)
+	var updating sync.WaitGroup
+	defer updating.Wait()
+	defer cancel()
+	var created atomic.Int64
+	updating.Go(func() {
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case <-r.updated:
+				if created.Load() == 0 {
+					continue // The first sight of the key raises it again.
+				}
+				if _, err := r.store.kv.txn(ctx, guard{key: r.key, revision: created.Load()}, write{r.key, *r.value.Load(), held.id}); err != nil {
+					cancel()
+				}
+			}
+		}
+	})
+	r.store.hold(ctx, held, r.key, func(p pair) bool {
+		if created.Store(p.created); p.lease == held.id && !bytes.Equal(p.value, *r.value.Load()) {
+			r.updated.Raise()
+		}
+		return p.lease == held.id
+	})
+}
+
+// UpdateNode changes what etcd says of the agent, as soon as it can.
+func (r *Registration) UpdateNode(n Node) {
+	if value, err := encode(&n); err == nil {
+		r.value.Store(&value)
+		r.updated.Raise()
 	}
 }
 

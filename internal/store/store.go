@@ -28,12 +28,12 @@ const (
 )
 
 // Open connects to etcd, and fails within seconds if it does not answer.
-func Open(ctx context.Context, endpoints []string, cluster string, log *slog.Logger) (*Store, error) {
+func Open(ctx context.Context, access Access, cluster string, log *slog.Logger) (*Store, error) {
 	s, err := newStore(nil, cluster, log)
 	if err != nil {
 		return nil, err
 	}
-	if s.kv, err = dialEtcd(ctx, endpoints, s.span(arbiterKey)); err != nil {
+	if s.kv, err = dialEtcd(ctx, access, s.span(arbiterKey)); err != nil {
 		return nil, err
 	}
 	return s, nil

@@ -15,7 +15,7 @@ import (
 
 func openEtcd(t *testing.T) *Store {
 	t.Helper()
-	s, err := Open(t.Context(), etcdtest.Start(t), "test", testkit.Quiet)
+	s, err := Open(t.Context(), Access{Endpoints: etcdtest.Start(t)}, "test", testkit.Quiet)
 	testkit.OK(t, err)
 	t.Cleanup(s.Close)
 	return s
@@ -86,7 +86,7 @@ func TestADeposedArbiterCannotWrite(t *testing.T) {
 		testkit.OK(t, first.Commit(t.Context(), []Change{put("kept")}))
 
 		deleteByHand(t, s, arbiterKey)
-		first.Hold(t.Context())
+		first.Hold(t.Context(), func() bool { return true })
 		second := campaign(t, s, "b")
 		if err := first.Commit(t.Context(), []Change{put("late"), {ID: "kept"}}); !errors.Is(err, ErrDeposed) {
 			t.Fatalf("got %v", err)

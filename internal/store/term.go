@@ -27,6 +27,7 @@ type Term struct {
 	Number int64
 	store  *Store
 	held   lease
+	value  []byte
 }
 
 // Campaign makes self the arbiter if the seat is free, and otherwise returns
@@ -45,7 +46,7 @@ func (s *Store) Campaign(ctx context.Context, self Process) (*Term, error) {
 	for {
 		result, err := s.kv.txn(ctx, guard{key: key}, write{key, value, held.id})
 		if result.applied {
-			return &Term{Number: result.revision, store: s, held: held}, nil
+			return &Term{Number: result.revision, store: s, held: held, value: value}, nil
 		}
 		if err != nil || !isLeftover(result.found, self) {
 			held.revoke()
@@ -62,12 +63,6 @@ func isLeftover(seat pair, self Process) bool {
 	var holder Arbiter
 	err := decode(seat.value, &holder)
 	return holder.Instance == self.Instance || err != nil && !errors.Is(err, errNewerFormat)
-}
-
-// Hold returns when the term is seen to be over, or ctx ends. That may be late:
-// only Commit can tell for sure.
-func (t *Term) Hold(ctx context.Context) {
-	t.store.hold(ctx, t.held, t.store.prefix+arbiterKey, func(p pair) bool { return p.created == t.Number })
 }
 
 // Resign frees the seat.
@@ -96,6 +91,11 @@ func (t *Term) Tickets(ctx context.Context) (tickets []*Ticket, junk []string, e
 		}
 	}
 	return tickets, junk, nil
+}
+
+// CountTickets returns the number of keys that Tickets would read.
+func (t *Term) CountTickets(ctx context.Context) (int, error) {
+	return t.store.kv.count(ctx, t.store.span(ticketsDir))
 }
 
 // Change puts a ticket or, if Ticket is nil, deletes it.

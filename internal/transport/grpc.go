@@ -13,7 +13,8 @@ import (
 
 const (
 	// maxMessageBytes bounds a message between slotd's processes.
-	maxMessageBytes = 64 << 20
+	maxMessageBytes       = 64 << 20
+	maxCallsPerConnection = 100_000
 	// windowBytes is fixed, which also turns off gRPC's bandwidth probes: on a
 	// stream of small batches they would double the number of packets.
 	windowBytes = 4 << 20
@@ -30,24 +31,25 @@ var Reconnect = grpc.WithConnectParams(grpc.ConnectParams{
 })
 
 // NewServer returns a gRPC server with slotd's settings.
-func NewServer() *grpc.Server {
-	return grpc.NewServer(
+func NewServer(options ...grpc.ServerOption) *grpc.Server {
+	return grpc.NewServer(append(options,
+		grpc.MaxConcurrentStreams(maxCallsPerConnection), grpc.MaxHeaderListSize(64<<10),
 		grpc.StaticStreamWindowSize(windowBytes), grpc.StaticConnWindowSize(windowBytes),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: pingAfter, Timeout: pingTimeout}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: pingAfter / 2, PermitWithoutStream: true}),
 		grpc.ConnectionTimeout(pingTimeout),
 		grpc.WaitForHandlers(true),
-	)
+	)...)
 }
 
 // NewClient returns a gRPC client that connects through dial when first used.
-func NewClient(dial func(context.Context, string) (net.Conn, error), address string) (*grpc.ClientConn, error) {
-	return grpc.NewClient("passthrough:///"+address,
+func NewClient(dial func(context.Context, string) (net.Conn, error), address string, options ...grpc.DialOption) (*grpc.ClientConn, error) {
+	return grpc.NewClient("passthrough:///"+address, append([]grpc.DialOption{
 		grpc.WithContextDialer(dial), grpc.WithTransportCredentials(insecure.NewCredentials()), Reconnect,
 		grpc.WithStaticStreamWindowSize(windowBytes), grpc.WithStaticConnWindowSize(windowBytes),
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingAfter, Timeout: pingTimeout}),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxMessageBytes)),
-	)
+	}, options...)...)
 }
 
 // InstanceHeader is the gRPC header in which a leader names the agent process

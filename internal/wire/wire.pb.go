@@ -69,8 +69,10 @@ func (x *AwaitPolicyRequest) GetRevision() int64 {
 type Requests struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The leader's own monotonic clock at sending. An empty batch is a heartbeat.
-	Stamp         int64      `protobuf:"varint,1,opt,name=stamp,proto3" json:"stamp,omitempty"`
-	Requests      []*Request `protobuf:"bytes,2,rep,name=requests,proto3" json:"requests,omitempty"`
+	Stamp    int64      `protobuf:"varint,1,opt,name=stamp,proto3" json:"stamp,omitempty"`
+	Requests []*Request `protobuf:"bytes,2,rep,name=requests,proto3" json:"requests,omitempty"`
+	// Counts from 1. A repeated batch is ignored, and a gap ends the session.
+	Seq           uint64 `protobuf:"varint,3,opt,name=seq,proto3" json:"seq,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -119,13 +121,19 @@ func (x *Requests) GetRequests() []*Request {
 	return nil
 }
 
+func (x *Requests) GetSeq() uint64 {
+	if x != nil {
+		return x.Seq
+	}
+	return 0
+}
+
 type Request struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Types that are valid to be assigned to Request:
 	//
 	//	*Request_Hello
 	//	*Request_Ask
-	//	*Request_Hold
 	//	*Request_Synced
 	//	*Request_Release
 	Request       isRequest_Request `protobuf_oneof:"request"`
@@ -188,15 +196,6 @@ func (x *Request) GetAsk() *Ask {
 	return nil
 }
 
-func (x *Request) GetHold() string {
-	if x != nil {
-		if x, ok := x.Request.(*Request_Hold); ok {
-			return x.Hold
-		}
-	}
-	return ""
-}
-
 func (x *Request) GetSynced() *Synced {
 	if x != nil {
 		if x, ok := x.Request.(*Request_Synced); ok {
@@ -227,11 +226,6 @@ type Request_Ask struct {
 	Ask *Ask `protobuf:"bytes,2,opt,name=ask,proto3,oneof"`
 }
 
-type Request_Hold struct {
-	// The leader has this ticket's grant from an earlier session.
-	Hold string `protobuf:"bytes,3,opt,name=hold,proto3,oneof"`
-}
-
 type Request_Synced struct {
 	// All the leader's tickets have been named: any other is over.
 	Synced *Synced `protobuf:"bytes,4,opt,name=synced,proto3,oneof"`
@@ -245,8 +239,6 @@ type Request_Release struct {
 func (*Request_Hello) isRequest_Request() {}
 
 func (*Request_Ask) isRequest_Request() {}
-
-func (*Request_Hold) isRequest_Request() {}
 
 func (*Request_Synced) isRequest_Request() {}
 
@@ -373,8 +365,14 @@ type Ask struct {
 	Stream   uint64   `protobuf:"fixed64,8,opt,name=stream,proto3" json:"stream,omitempty"`
 	LeaseMs  int64    `protobuf:"varint,9,opt,name=lease_ms,json=leaseMs,proto3" json:"lease_ms,omitempty"`
 	Actor    []string `protobuf:"bytes,10,rep,name=actor,proto3" json:"actor,omitempty"`
-	// The ticket bypasses the queue, and runs on these nodes already.
-	Bypass        *Grant `protobuf:"bytes,11,opt,name=bypass,proto3" json:"bypass,omitempty"`
+	// The ticket has this grant from an earlier session, or bypasses the queue.
+	Running *Grant `protobuf:"bytes,11,opt,name=running,proto3" json:"running,omitempty"`
+	// No arbiter can have freed that grant, so it counts even if etcd lacks it.
+	Unfreed bool `protobuf:"varint,12,opt,name=unfreed,proto3" json:"unfreed,omitempty"`
+	// Give this leader the running ticket with this ID, whose own leader is gone.
+	Adopt bool `protobuf:"varint,13,opt,name=adopt,proto3" json:"adopt,omitempty"`
+	// Its holder confirms an end that it did not ask for.
+	Attended      bool `protobuf:"varint,14,opt,name=attended,proto3" json:"attended,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -479,11 +477,32 @@ func (x *Ask) GetActor() []string {
 	return nil
 }
 
-func (x *Ask) GetBypass() *Grant {
+func (x *Ask) GetRunning() *Grant {
 	if x != nil {
-		return x.Bypass
+		return x.Running
 	}
 	return nil
+}
+
+func (x *Ask) GetUnfreed() bool {
+	if x != nil {
+		return x.Unfreed
+	}
+	return false
+}
+
+func (x *Ask) GetAdopt() bool {
+	if x != nil {
+		return x.Adopt
+	}
+	return false
+}
+
+func (x *Ask) GetAttended() bool {
+	if x != nil {
+		return x.Attended
+	}
+	return false
 }
 
 type Order struct {
@@ -539,8 +558,10 @@ func (x *Order) GetSeq() uint64 {
 }
 
 type Replies struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Replies       []*Reply               `protobuf:"bytes,1,rep,name=replies,proto3" json:"replies,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Replies []*Reply               `protobuf:"bytes,1,rep,name=replies,proto3" json:"replies,omitempty"`
+	// As for Requests.
+	Seq           uint64 `protobuf:"varint,2,opt,name=seq,proto3" json:"seq,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -582,6 +603,13 @@ func (x *Replies) GetReplies() []*Reply {
 	return nil
 }
 
+func (x *Replies) GetSeq() uint64 {
+	if x != nil {
+		return x.Seq
+	}
+	return 0
+}
+
 type Reply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -594,7 +622,10 @@ type Reply struct {
 	//	*Reply_Refused
 	//	*Reply_Revoked
 	//	*Reply_Released
-	Reply         isReply_Reply `protobuf_oneof:"reply"`
+	//	*Reply_Heard
+	Reply isReply_Reply `protobuf_oneof:"reply"`
+	// With the grant of an adopted ticket: what its first leader asked for.
+	Adopted       *Ask `protobuf:"bytes,10,opt,name=adopted,proto3" json:"adopted,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -686,7 +717,7 @@ func (x *Reply) GetRefused() *v1.Error {
 	return nil
 }
 
-func (x *Reply) GetRevoked() *v1.Error {
+func (x *Reply) GetRevoked() *Revoked {
 	if x != nil {
 		if x, ok := x.Reply.(*Reply_Revoked); ok {
 			return x.Revoked
@@ -700,6 +731,22 @@ func (x *Reply) GetReleased() *Released {
 		if x, ok := x.Reply.(*Reply_Released); ok {
 			return x.Released
 		}
+	}
+	return nil
+}
+
+func (x *Reply) GetHeard() int64 {
+	if x != nil {
+		if x, ok := x.Reply.(*Reply_Heard); ok {
+			return x.Heard
+		}
+	}
+	return 0
+}
+
+func (x *Reply) GetAdopted() *Ask {
+	if x != nil {
+		return x.Adopted
 	}
 	return nil
 }
@@ -726,12 +773,16 @@ type Reply_Refused struct {
 }
 
 type Reply_Revoked struct {
-	// A held ticket no longer counts against any limit, and must stop.
-	Revoked *v1.Error `protobuf:"bytes,7,opt,name=revoked,proto3,oneof"`
+	Revoked *Revoked `protobuf:"bytes,7,opt,name=revoked,proto3,oneof"`
 }
 
 type Reply_Released struct {
 	Released *Released `protobuf:"bytes,8,opt,name=released,proto3,oneof"`
+}
+
+type Reply_Heard struct {
+	// A heartbeat, with the leader's latest stamp.
+	Heard int64 `protobuf:"varint,9,opt,name=heard,proto3,oneof"`
 }
 
 func (*Reply_Ready) isReply_Reply() {}
@@ -746,6 +797,54 @@ func (*Reply_Revoked) isReply_Reply() {}
 
 func (*Reply_Released) isReply_Reply() {}
 
+func (*Reply_Heard) isReply_Reply() {}
+
+// Revoked says that a running ticket is not this leader's.
+type Revoked struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Another leader has adopted it. Otherwise it no longer counts, and must stop.
+	Moved         bool `protobuf:"varint,1,opt,name=moved,proto3" json:"moved,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Revoked) Reset() {
+	*x = Revoked{}
+	mi := &file_internal_wire_wire_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Revoked) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Revoked) ProtoMessage() {}
+
+func (x *Revoked) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_wire_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Revoked.ProtoReflect.Descriptor instead.
+func (*Revoked) Descriptor() ([]byte, []int) {
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *Revoked) GetMoved() bool {
+	if x != nil {
+		return x.Moved
+	}
+	return false
+}
+
 // Grant is sent once it is in etcd.
 type Grant struct {
 	state        protoimpl.MessageState `protogen:"open.v1"`
@@ -754,14 +853,18 @@ type Grant struct {
 	SlotsPerNode int32                  `protobuf:"varint,3,opt,name=slots_per_node,json=slotsPerNode,proto3" json:"slots_per_node,omitempty"`
 	// The leader's latest stamp from before the grant was written. No arbiter
 	// frees the ticket sooner than a lease after it.
-	Stamp         int64 `protobuf:"varint,4,opt,name=stamp,proto3" json:"stamp,omitempty"`
+	Stamp  int64 `protobuf:"varint,4,opt,name=stamp,proto3" json:"stamp,omitempty"`
+	Bypass bool  `protobuf:"varint,5,opt,name=bypass,proto3" json:"bypass,omitempty"`
+	// How often the ticket has been adopted.
+	Handovers     uint32 `protobuf:"varint,6,opt,name=handovers,proto3" json:"handovers,omitempty"`
+	StartedAtMs   int64  `protobuf:"varint,7,opt,name=started_at_ms,json=startedAtMs,proto3" json:"started_at_ms,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Grant) Reset() {
 	*x = Grant{}
-	mi := &file_internal_wire_wire_proto_msgTypes[9]
+	mi := &file_internal_wire_wire_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -773,7 +876,7 @@ func (x *Grant) String() string {
 func (*Grant) ProtoMessage() {}
 
 func (x *Grant) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[9]
+	mi := &file_internal_wire_wire_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -786,7 +889,7 @@ func (x *Grant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Grant.ProtoReflect.Descriptor instead.
 func (*Grant) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Grant) GetOrder() *Order {
@@ -817,6 +920,27 @@ func (x *Grant) GetStamp() int64 {
 	return 0
 }
 
+func (x *Grant) GetBypass() bool {
+	if x != nil {
+		return x.Bypass
+	}
+	return false
+}
+
+func (x *Grant) GetHandovers() uint32 {
+	if x != nil {
+		return x.Handovers
+	}
+	return 0
+}
+
+func (x *Grant) GetStartedAtMs() int64 {
+	if x != nil {
+		return x.StartedAtMs
+	}
+	return 0
+}
+
 type Node struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -829,7 +953,7 @@ type Node struct {
 
 func (x *Node) Reset() {
 	*x = Node{}
-	mi := &file_internal_wire_wire_proto_msgTypes[10]
+	mi := &file_internal_wire_wire_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -841,7 +965,7 @@ func (x *Node) String() string {
 func (*Node) ProtoMessage() {}
 
 func (x *Node) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[10]
+	mi := &file_internal_wire_wire_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -854,7 +978,7 @@ func (x *Node) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Node.ProtoReflect.Descriptor instead.
 func (*Node) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{10}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Node) GetName() string {
@@ -895,7 +1019,7 @@ type Released struct {
 
 func (x *Released) Reset() {
 	*x = Released{}
-	mi := &file_internal_wire_wire_proto_msgTypes[11]
+	mi := &file_internal_wire_wire_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -907,7 +1031,7 @@ func (x *Released) String() string {
 func (*Released) ProtoMessage() {}
 
 func (x *Released) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[11]
+	mi := &file_internal_wire_wire_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -920,7 +1044,7 @@ func (x *Released) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Released.ProtoReflect.Descriptor instead.
 func (*Released) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{11}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Released) GetReason() string {
@@ -939,7 +1063,7 @@ type ExplainRequest struct {
 
 func (x *ExplainRequest) Reset() {
 	*x = ExplainRequest{}
-	mi := &file_internal_wire_wire_proto_msgTypes[12]
+	mi := &file_internal_wire_wire_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -951,7 +1075,7 @@ func (x *ExplainRequest) String() string {
 func (*ExplainRequest) ProtoMessage() {}
 
 func (x *ExplainRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[12]
+	mi := &file_internal_wire_wire_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -964,7 +1088,7 @@ func (x *ExplainRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExplainRequest.ProtoReflect.Descriptor instead.
 func (*ExplainRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *ExplainRequest) GetIds() []string {
@@ -983,7 +1107,7 @@ type ExplainResponse struct {
 
 func (x *ExplainResponse) Reset() {
 	*x = ExplainResponse{}
-	mi := &file_internal_wire_wire_proto_msgTypes[13]
+	mi := &file_internal_wire_wire_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -995,7 +1119,7 @@ func (x *ExplainResponse) String() string {
 func (*ExplainResponse) ProtoMessage() {}
 
 func (x *ExplainResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[13]
+	mi := &file_internal_wire_wire_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1008,7 +1132,7 @@ func (x *ExplainResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExplainResponse.ProtoReflect.Descriptor instead.
 func (*ExplainResponse) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *ExplainResponse) GetWaits() map[string]*Wait {
@@ -1029,7 +1153,7 @@ type Wait struct {
 
 func (x *Wait) Reset() {
 	*x = Wait{}
-	mi := &file_internal_wire_wire_proto_msgTypes[14]
+	mi := &file_internal_wire_wire_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1041,7 +1165,7 @@ func (x *Wait) String() string {
 func (*Wait) ProtoMessage() {}
 
 func (x *Wait) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[14]
+	mi := &file_internal_wire_wire_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1054,7 +1178,7 @@ func (x *Wait) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Wait.ProtoReflect.Descriptor instead.
 func (*Wait) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{14}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Wait) GetPosition() int32 {
@@ -1078,32 +1202,28 @@ func (x *Wait) GetEstimateMs() int64 {
 	return 0
 }
 
-type OrphansRequest struct {
-	state protoimpl.MessageState `protogen:"open.v1"`
-	// One ticket, or if empty those that the filter selects.
-	Id     string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	Filter *v1.ListTicketsRequest `protobuf:"bytes,2,opt,name=filter,proto3" json:"filter,omitempty"`
-	// Have the agents stop that one ticket.
-	Revoke        bool `protobuf:"varint,3,opt,name=revoke,proto3" json:"revoke,omitempty"`
+type LocateRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *OrphansRequest) Reset() {
-	*x = OrphansRequest{}
-	mi := &file_internal_wire_wire_proto_msgTypes[15]
+func (x *LocateRequest) Reset() {
+	*x = LocateRequest{}
+	mi := &file_internal_wire_wire_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *OrphansRequest) String() string {
+func (x *LocateRequest) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*OrphansRequest) ProtoMessage() {}
+func (*LocateRequest) ProtoMessage() {}
 
-func (x *OrphansRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[15]
+func (x *LocateRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_wire_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1114,30 +1234,70 @@ func (x *OrphansRequest) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use OrphansRequest.ProtoReflect.Descriptor instead.
-func (*OrphansRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{15}
+// Deprecated: Use LocateRequest.ProtoReflect.Descriptor instead.
+func (*LocateRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{16}
 }
 
-func (x *OrphansRequest) GetId() string {
+func (x *LocateRequest) GetId() string {
 	if x != nil {
 		return x.Id
 	}
 	return ""
 }
 
-func (x *OrphansRequest) GetFilter() *v1.ListTicketsRequest {
-	if x != nil {
-		return x.Filter
-	}
-	return nil
+// Location is empty for a ticket that the arbiter does not know.
+type Location struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The instance of its leader.
+	Keeper        string     `protobuf:"bytes,1,opt,name=keeper,proto3" json:"keeper,omitempty"`
+	Orphan        *v1.Ticket `protobuf:"bytes,2,opt,name=orphan,proto3" json:"orphan,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
-func (x *OrphansRequest) GetRevoke() bool {
+func (x *Location) Reset() {
+	*x = Location{}
+	mi := &file_internal_wire_wire_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Location) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Location) ProtoMessage() {}
+
+func (x *Location) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_wire_proto_msgTypes[17]
 	if x != nil {
-		return x.Revoke
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
 	}
-	return false
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Location.ProtoReflect.Descriptor instead.
+func (*Location) Descriptor() ([]byte, []int) {
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *Location) GetKeeper() string {
+	if x != nil {
+		return x.Keeper
+	}
+	return ""
+}
+
+func (x *Location) GetOrphan() *v1.Ticket {
+	if x != nil {
+		return x.Orphan
+	}
+	return nil
 }
 
 var File_internal_wire_wire_proto protoreflect.FileDescriptor
@@ -1146,14 +1306,14 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\n" +
 	"\x18internal/wire/wire.proto\x12\rslotd.wire.v1\x1a\x17pkg/api/v1/leader.proto\x1a\x17pkg/api/v1/policy.proto\"0\n" +
 	"\x12AwaitPolicyRequest\x12\x1a\n" +
-	"\brevision\x18\x01 \x01(\x03R\brevision\"T\n" +
+	"\brevision\x18\x01 \x01(\x03R\brevision\"f\n" +
 	"\bRequests\x12\x14\n" +
 	"\x05stamp\x18\x01 \x01(\x03R\x05stamp\x122\n" +
-	"\brequests\x18\x02 \x03(\v2\x16.slotd.wire.v1.RequestR\brequests\"\xcd\x01\n" +
+	"\brequests\x18\x02 \x03(\v2\x16.slotd.wire.v1.RequestR\brequests\x12\x10\n" +
+	"\x03seq\x18\x03 \x01(\x04R\x03seq\"\xb7\x01\n" +
 	"\aRequest\x12,\n" +
 	"\x05hello\x18\x01 \x01(\v2\x14.slotd.wire.v1.HelloH\x00R\x05hello\x12&\n" +
-	"\x03ask\x18\x02 \x01(\v2\x12.slotd.wire.v1.AskH\x00R\x03ask\x12\x14\n" +
-	"\x04hold\x18\x03 \x01(\tH\x00R\x04hold\x12/\n" +
+	"\x03ask\x18\x02 \x01(\v2\x12.slotd.wire.v1.AskH\x00R\x03ask\x12/\n" +
 	"\x06synced\x18\x04 \x01(\v2\x15.slotd.wire.v1.SyncedH\x00R\x06synced\x12\x1a\n" +
 	"\arelease\x18\x05 \x01(\tH\x00R\areleaseB\t\n" +
 	"\arequest\"e\n" +
@@ -1162,7 +1322,7 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\binstance\x18\x02 \x01(\tR\binstance\x12\x14\n" +
 	"\x05epoch\x18\x03 \x01(\x04R\x05epoch\x12\x12\n" +
 	"\x04term\x18\x04 \x01(\x03R\x04term\"\b\n" +
-	"\x06Synced\"\xa6\x02\n" +
+	"\x06Synced\"\xf4\x02\n" +
 	"\x03Ask\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05round\x18\x02 \x01(\rR\x05round\x12*\n" +
@@ -1174,28 +1334,40 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\x06stream\x18\b \x01(\x06R\x06stream\x12\x19\n" +
 	"\blease_ms\x18\t \x01(\x03R\aleaseMs\x12\x14\n" +
 	"\x05actor\x18\n" +
-	" \x03(\tR\x05actor\x12,\n" +
-	"\x06bypass\x18\v \x01(\v2\x14.slotd.wire.v1.GrantR\x06bypass\"-\n" +
+	" \x03(\tR\x05actor\x12.\n" +
+	"\arunning\x18\v \x01(\v2\x14.slotd.wire.v1.GrantR\arunning\x12\x18\n" +
+	"\aunfreed\x18\f \x01(\bR\aunfreed\x12\x14\n" +
+	"\x05adopt\x18\r \x01(\bR\x05adopt\x12\x1a\n" +
+	"\battended\x18\x0e \x01(\bR\battended\"-\n" +
 	"\x05Order\x12\x12\n" +
 	"\x04term\x18\x01 \x01(\x03R\x04term\x12\x10\n" +
-	"\x03seq\x18\x02 \x01(\x04R\x03seq\"9\n" +
+	"\x03seq\x18\x02 \x01(\x04R\x03seq\"K\n" +
 	"\aReplies\x12.\n" +
-	"\areplies\x18\x01 \x03(\v2\x14.slotd.wire.v1.ReplyR\areplies\"\xd4\x02\n" +
+	"\areplies\x18\x01 \x03(\v2\x14.slotd.wire.v1.ReplyR\areplies\x12\x10\n" +
+	"\x03seq\x18\x02 \x01(\x04R\x03seq\"\xa1\x03\n" +
 	"\x05Reply\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05round\x18\x02 \x01(\rR\x05round\x12-\n" +
 	"\x05ready\x18\x03 \x01(\v2\x15.slotd.wire.v1.SyncedH\x00R\x05ready\x12.\n" +
 	"\x06queued\x18\x04 \x01(\v2\x14.slotd.wire.v1.OrderH\x00R\x06queued\x12,\n" +
 	"\x05grant\x18\x05 \x01(\v2\x14.slotd.wire.v1.GrantH\x00R\x05grant\x12+\n" +
-	"\arefused\x18\x06 \x01(\v2\x0f.slotd.v1.ErrorH\x00R\arefused\x12+\n" +
-	"\arevoked\x18\a \x01(\v2\x0f.slotd.v1.ErrorH\x00R\arevoked\x125\n" +
-	"\breleased\x18\b \x01(\v2\x17.slotd.wire.v1.ReleasedH\x00R\breleasedB\a\n" +
-	"\x05reply\"\x9a\x01\n" +
+	"\arefused\x18\x06 \x01(\v2\x0f.slotd.v1.ErrorH\x00R\arefused\x122\n" +
+	"\arevoked\x18\a \x01(\v2\x16.slotd.wire.v1.RevokedH\x00R\arevoked\x125\n" +
+	"\breleased\x18\b \x01(\v2\x17.slotd.wire.v1.ReleasedH\x00R\breleased\x12\x16\n" +
+	"\x05heard\x18\t \x01(\x03H\x00R\x05heard\x12,\n" +
+	"\aadopted\x18\n" +
+	" \x01(\v2\x12.slotd.wire.v1.AskR\aadoptedB\a\n" +
+	"\x05reply\"\x1f\n" +
+	"\aRevoked\x12\x14\n" +
+	"\x05moved\x18\x01 \x01(\bR\x05moved\"\xf4\x01\n" +
 	"\x05Grant\x12*\n" +
 	"\x05order\x18\x01 \x01(\v2\x14.slotd.wire.v1.OrderR\x05order\x12)\n" +
 	"\x05nodes\x18\x02 \x03(\v2\x13.slotd.wire.v1.NodeR\x05nodes\x12$\n" +
 	"\x0eslots_per_node\x18\x03 \x01(\x05R\fslotsPerNode\x12\x14\n" +
-	"\x05stamp\x18\x04 \x01(\x03R\x05stamp\"d\n" +
+	"\x05stamp\x18\x04 \x01(\x03R\x05stamp\x12\x16\n" +
+	"\x06bypass\x18\x05 \x01(\bR\x06bypass\x12\x1c\n" +
+	"\thandovers\x18\x06 \x01(\rR\thandovers\x12\"\n" +
+	"\rstarted_at_ms\x18\a \x01(\x03R\vstartedAtMs\"d\n" +
 	"\x04Node\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x1a\n" +
@@ -1215,15 +1387,17 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\bposition\x18\x01 \x01(\x05R\bposition\x12\x16\n" +
 	"\x06reason\x18\x02 \x01(\tR\x06reason\x12\x1f\n" +
 	"\vestimate_ms\x18\x03 \x01(\x03R\n" +
-	"estimateMs\"n\n" +
-	"\x0eOrphansRequest\x12\x0e\n" +
-	"\x02id\x18\x01 \x01(\tR\x02id\x124\n" +
-	"\x06filter\x18\x02 \x01(\v2\x1c.slotd.v1.ListTicketsRequestR\x06filter\x12\x16\n" +
-	"\x06revoke\x18\x03 \x01(\bR\x06revoke2\xdc\x01\n" +
+	"estimateMs\"\x1f\n" +
+	"\rLocateRequest\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\"L\n" +
+	"\bLocation\x12\x16\n" +
+	"\x06keeper\x18\x01 \x01(\tR\x06keeper\x12(\n" +
+	"\x06orphan\x18\x02 \x01(\v2\x10.slotd.v1.TicketR\x06orphan2\x9c\x02\n" +
 	"\aArbiter\x12>\n" +
 	"\aSession\x12\x17.slotd.wire.v1.Requests\x1a\x16.slotd.wire.v1.Replies(\x010\x01\x12H\n" +
-	"\aExplain\x12\x1d.slotd.wire.v1.ExplainRequest\x1a\x1e.slotd.wire.v1.ExplainResponse\x12G\n" +
-	"\aOrphans\x12\x1d.slotd.wire.v1.OrphansRequest\x1a\x1d.slotd.v1.ListTicketsResponse2\x8d\x04\n" +
+	"\aExplain\x12\x1d.slotd.wire.v1.ExplainRequest\x1a\x1e.slotd.wire.v1.ExplainResponse\x12F\n" +
+	"\aOrphans\x12\x1c.slotd.v1.ListTicketsRequest\x1a\x1d.slotd.v1.ListTicketsResponse\x12?\n" +
+	"\x06Locate\x12\x1c.slotd.wire.v1.LocateRequest\x1a\x17.slotd.wire.v1.Location2\x8d\x04\n" +
 	"\x04Peer\x121\n" +
 	"\x05Admit\x12\x16.slotd.v1.AdmitRequest\x1a\x10.slotd.v1.Ticket\x129\n" +
 	"\tGetTicket\x12\x1a.slotd.v1.GetTicketRequest\x1a\x10.slotd.v1.Ticket\x12=\n" +
@@ -1246,7 +1420,7 @@ func file_internal_wire_wire_proto_rawDescGZIP() []byte {
 	return file_internal_wire_wire_proto_rawDescData
 }
 
-var file_internal_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
+var file_internal_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
 var file_internal_wire_wire_proto_goTypes = []any{
 	(*AwaitPolicyRequest)(nil),      // 0: slotd.wire.v1.AwaitPolicyRequest
 	(*Requests)(nil),                // 1: slotd.wire.v1.Requests
@@ -1257,26 +1431,28 @@ var file_internal_wire_wire_proto_goTypes = []any{
 	(*Order)(nil),                   // 6: slotd.wire.v1.Order
 	(*Replies)(nil),                 // 7: slotd.wire.v1.Replies
 	(*Reply)(nil),                   // 8: slotd.wire.v1.Reply
-	(*Grant)(nil),                   // 9: slotd.wire.v1.Grant
-	(*Node)(nil),                    // 10: slotd.wire.v1.Node
-	(*Released)(nil),                // 11: slotd.wire.v1.Released
-	(*ExplainRequest)(nil),          // 12: slotd.wire.v1.ExplainRequest
-	(*ExplainResponse)(nil),         // 13: slotd.wire.v1.ExplainResponse
-	(*Wait)(nil),                    // 14: slotd.wire.v1.Wait
-	(*OrphansRequest)(nil),          // 15: slotd.wire.v1.OrphansRequest
-	nil,                             // 16: slotd.wire.v1.ExplainResponse.WaitsEntry
-	(*v1.Error)(nil),                // 17: slotd.v1.Error
-	(*v1.ListTicketsRequest)(nil),   // 18: slotd.v1.ListTicketsRequest
-	(*v1.AdmitRequest)(nil),         // 19: slotd.v1.AdmitRequest
-	(*v1.GetTicketRequest)(nil),     // 20: slotd.v1.GetTicketRequest
-	(*v1.RenewTicketRequest)(nil),   // 21: slotd.v1.RenewTicketRequest
-	(*v1.ReleaseTicketRequest)(nil), // 22: slotd.v1.ReleaseTicketRequest
-	(*v1.GetStatusRequest)(nil),     // 23: slotd.v1.GetStatusRequest
-	(*v1.ListEntitiesRequest)(nil),  // 24: slotd.v1.ListEntitiesRequest
-	(*v1.ListTicketsResponse)(nil),  // 25: slotd.v1.ListTicketsResponse
-	(*v1.Ticket)(nil),               // 26: slotd.v1.Ticket
-	(*v1.Status)(nil),               // 27: slotd.v1.Status
-	(*v1.SystemTables)(nil),         // 28: slotd.v1.SystemTables
+	(*Revoked)(nil),                 // 9: slotd.wire.v1.Revoked
+	(*Grant)(nil),                   // 10: slotd.wire.v1.Grant
+	(*Node)(nil),                    // 11: slotd.wire.v1.Node
+	(*Released)(nil),                // 12: slotd.wire.v1.Released
+	(*ExplainRequest)(nil),          // 13: slotd.wire.v1.ExplainRequest
+	(*ExplainResponse)(nil),         // 14: slotd.wire.v1.ExplainResponse
+	(*Wait)(nil),                    // 15: slotd.wire.v1.Wait
+	(*LocateRequest)(nil),           // 16: slotd.wire.v1.LocateRequest
+	(*Location)(nil),                // 17: slotd.wire.v1.Location
+	nil,                             // 18: slotd.wire.v1.ExplainResponse.WaitsEntry
+	(*v1.Error)(nil),                // 19: slotd.v1.Error
+	(*v1.Ticket)(nil),               // 20: slotd.v1.Ticket
+	(*v1.ListTicketsRequest)(nil),   // 21: slotd.v1.ListTicketsRequest
+	(*v1.AdmitRequest)(nil),         // 22: slotd.v1.AdmitRequest
+	(*v1.GetTicketRequest)(nil),     // 23: slotd.v1.GetTicketRequest
+	(*v1.RenewTicketRequest)(nil),   // 24: slotd.v1.RenewTicketRequest
+	(*v1.ReleaseTicketRequest)(nil), // 25: slotd.v1.ReleaseTicketRequest
+	(*v1.GetStatusRequest)(nil),     // 26: slotd.v1.GetStatusRequest
+	(*v1.ListEntitiesRequest)(nil),  // 27: slotd.v1.ListEntitiesRequest
+	(*v1.ListTicketsResponse)(nil),  // 28: slotd.v1.ListTicketsResponse
+	(*v1.Status)(nil),               // 29: slotd.v1.Status
+	(*v1.SystemTables)(nil),         // 30: slotd.v1.SystemTables
 }
 var file_internal_wire_wire_proto_depIdxs = []int32{
 	2,  // 0: slotd.wire.v1.Requests.requests:type_name -> slotd.wire.v1.Request
@@ -1284,46 +1460,49 @@ var file_internal_wire_wire_proto_depIdxs = []int32{
 	5,  // 2: slotd.wire.v1.Request.ask:type_name -> slotd.wire.v1.Ask
 	4,  // 3: slotd.wire.v1.Request.synced:type_name -> slotd.wire.v1.Synced
 	6,  // 4: slotd.wire.v1.Ask.order:type_name -> slotd.wire.v1.Order
-	9,  // 5: slotd.wire.v1.Ask.bypass:type_name -> slotd.wire.v1.Grant
+	10, // 5: slotd.wire.v1.Ask.running:type_name -> slotd.wire.v1.Grant
 	8,  // 6: slotd.wire.v1.Replies.replies:type_name -> slotd.wire.v1.Reply
 	4,  // 7: slotd.wire.v1.Reply.ready:type_name -> slotd.wire.v1.Synced
 	6,  // 8: slotd.wire.v1.Reply.queued:type_name -> slotd.wire.v1.Order
-	9,  // 9: slotd.wire.v1.Reply.grant:type_name -> slotd.wire.v1.Grant
-	17, // 10: slotd.wire.v1.Reply.refused:type_name -> slotd.v1.Error
-	17, // 11: slotd.wire.v1.Reply.revoked:type_name -> slotd.v1.Error
-	11, // 12: slotd.wire.v1.Reply.released:type_name -> slotd.wire.v1.Released
-	6,  // 13: slotd.wire.v1.Grant.order:type_name -> slotd.wire.v1.Order
-	10, // 14: slotd.wire.v1.Grant.nodes:type_name -> slotd.wire.v1.Node
-	16, // 15: slotd.wire.v1.ExplainResponse.waits:type_name -> slotd.wire.v1.ExplainResponse.WaitsEntry
-	18, // 16: slotd.wire.v1.OrphansRequest.filter:type_name -> slotd.v1.ListTicketsRequest
-	14, // 17: slotd.wire.v1.ExplainResponse.WaitsEntry.value:type_name -> slotd.wire.v1.Wait
-	1,  // 18: slotd.wire.v1.Arbiter.Session:input_type -> slotd.wire.v1.Requests
-	12, // 19: slotd.wire.v1.Arbiter.Explain:input_type -> slotd.wire.v1.ExplainRequest
-	15, // 20: slotd.wire.v1.Arbiter.Orphans:input_type -> slotd.wire.v1.OrphansRequest
-	19, // 21: slotd.wire.v1.Peer.Admit:input_type -> slotd.v1.AdmitRequest
-	20, // 22: slotd.wire.v1.Peer.GetTicket:input_type -> slotd.v1.GetTicketRequest
-	21, // 23: slotd.wire.v1.Peer.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
-	22, // 24: slotd.wire.v1.Peer.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
-	18, // 25: slotd.wire.v1.Peer.ListTickets:input_type -> slotd.v1.ListTicketsRequest
-	23, // 26: slotd.wire.v1.Peer.GetStatus:input_type -> slotd.v1.GetStatusRequest
-	24, // 27: slotd.wire.v1.Peer.GetScheduler:input_type -> slotd.v1.ListEntitiesRequest
-	0,  // 28: slotd.wire.v1.Peer.AwaitPolicy:input_type -> slotd.wire.v1.AwaitPolicyRequest
-	7,  // 29: slotd.wire.v1.Arbiter.Session:output_type -> slotd.wire.v1.Replies
-	13, // 30: slotd.wire.v1.Arbiter.Explain:output_type -> slotd.wire.v1.ExplainResponse
-	25, // 31: slotd.wire.v1.Arbiter.Orphans:output_type -> slotd.v1.ListTicketsResponse
-	26, // 32: slotd.wire.v1.Peer.Admit:output_type -> slotd.v1.Ticket
-	26, // 33: slotd.wire.v1.Peer.GetTicket:output_type -> slotd.v1.Ticket
-	26, // 34: slotd.wire.v1.Peer.RenewTicket:output_type -> slotd.v1.Ticket
-	26, // 35: slotd.wire.v1.Peer.ReleaseTicket:output_type -> slotd.v1.Ticket
-	25, // 36: slotd.wire.v1.Peer.ListTickets:output_type -> slotd.v1.ListTicketsResponse
-	27, // 37: slotd.wire.v1.Peer.GetStatus:output_type -> slotd.v1.Status
-	28, // 38: slotd.wire.v1.Peer.GetScheduler:output_type -> slotd.v1.SystemTables
-	4,  // 39: slotd.wire.v1.Peer.AwaitPolicy:output_type -> slotd.wire.v1.Synced
-	29, // [29:40] is the sub-list for method output_type
-	18, // [18:29] is the sub-list for method input_type
-	18, // [18:18] is the sub-list for extension type_name
-	18, // [18:18] is the sub-list for extension extendee
-	0,  // [0:18] is the sub-list for field type_name
+	10, // 9: slotd.wire.v1.Reply.grant:type_name -> slotd.wire.v1.Grant
+	19, // 10: slotd.wire.v1.Reply.refused:type_name -> slotd.v1.Error
+	9,  // 11: slotd.wire.v1.Reply.revoked:type_name -> slotd.wire.v1.Revoked
+	12, // 12: slotd.wire.v1.Reply.released:type_name -> slotd.wire.v1.Released
+	5,  // 13: slotd.wire.v1.Reply.adopted:type_name -> slotd.wire.v1.Ask
+	6,  // 14: slotd.wire.v1.Grant.order:type_name -> slotd.wire.v1.Order
+	11, // 15: slotd.wire.v1.Grant.nodes:type_name -> slotd.wire.v1.Node
+	18, // 16: slotd.wire.v1.ExplainResponse.waits:type_name -> slotd.wire.v1.ExplainResponse.WaitsEntry
+	20, // 17: slotd.wire.v1.Location.orphan:type_name -> slotd.v1.Ticket
+	15, // 18: slotd.wire.v1.ExplainResponse.WaitsEntry.value:type_name -> slotd.wire.v1.Wait
+	1,  // 19: slotd.wire.v1.Arbiter.Session:input_type -> slotd.wire.v1.Requests
+	13, // 20: slotd.wire.v1.Arbiter.Explain:input_type -> slotd.wire.v1.ExplainRequest
+	21, // 21: slotd.wire.v1.Arbiter.Orphans:input_type -> slotd.v1.ListTicketsRequest
+	16, // 22: slotd.wire.v1.Arbiter.Locate:input_type -> slotd.wire.v1.LocateRequest
+	22, // 23: slotd.wire.v1.Peer.Admit:input_type -> slotd.v1.AdmitRequest
+	23, // 24: slotd.wire.v1.Peer.GetTicket:input_type -> slotd.v1.GetTicketRequest
+	24, // 25: slotd.wire.v1.Peer.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
+	25, // 26: slotd.wire.v1.Peer.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
+	21, // 27: slotd.wire.v1.Peer.ListTickets:input_type -> slotd.v1.ListTicketsRequest
+	26, // 28: slotd.wire.v1.Peer.GetStatus:input_type -> slotd.v1.GetStatusRequest
+	27, // 29: slotd.wire.v1.Peer.GetScheduler:input_type -> slotd.v1.ListEntitiesRequest
+	0,  // 30: slotd.wire.v1.Peer.AwaitPolicy:input_type -> slotd.wire.v1.AwaitPolicyRequest
+	7,  // 31: slotd.wire.v1.Arbiter.Session:output_type -> slotd.wire.v1.Replies
+	14, // 32: slotd.wire.v1.Arbiter.Explain:output_type -> slotd.wire.v1.ExplainResponse
+	28, // 33: slotd.wire.v1.Arbiter.Orphans:output_type -> slotd.v1.ListTicketsResponse
+	17, // 34: slotd.wire.v1.Arbiter.Locate:output_type -> slotd.wire.v1.Location
+	20, // 35: slotd.wire.v1.Peer.Admit:output_type -> slotd.v1.Ticket
+	20, // 36: slotd.wire.v1.Peer.GetTicket:output_type -> slotd.v1.Ticket
+	20, // 37: slotd.wire.v1.Peer.RenewTicket:output_type -> slotd.v1.Ticket
+	20, // 38: slotd.wire.v1.Peer.ReleaseTicket:output_type -> slotd.v1.Ticket
+	28, // 39: slotd.wire.v1.Peer.ListTickets:output_type -> slotd.v1.ListTicketsResponse
+	29, // 40: slotd.wire.v1.Peer.GetStatus:output_type -> slotd.v1.Status
+	30, // 41: slotd.wire.v1.Peer.GetScheduler:output_type -> slotd.v1.SystemTables
+	4,  // 42: slotd.wire.v1.Peer.AwaitPolicy:output_type -> slotd.wire.v1.Synced
+	31, // [31:43] is the sub-list for method output_type
+	19, // [19:31] is the sub-list for method input_type
+	19, // [19:19] is the sub-list for extension type_name
+	19, // [19:19] is the sub-list for extension extendee
+	0,  // [0:19] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_wire_proto_init() }
@@ -1334,7 +1513,6 @@ func file_internal_wire_wire_proto_init() {
 	file_internal_wire_wire_proto_msgTypes[2].OneofWrappers = []any{
 		(*Request_Hello)(nil),
 		(*Request_Ask)(nil),
-		(*Request_Hold)(nil),
 		(*Request_Synced)(nil),
 		(*Request_Release)(nil),
 	}
@@ -1345,6 +1523,7 @@ func file_internal_wire_wire_proto_init() {
 		(*Reply_Refused)(nil),
 		(*Reply_Revoked)(nil),
 		(*Reply_Released)(nil),
+		(*Reply_Heard)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -1352,7 +1531,7 @@ func file_internal_wire_wire_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_wire_proto_rawDesc), len(file_internal_wire_wire_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   17,
+			NumMessages:   19,
 			NumExtensions: 0,
 			NumServices:   2,
 		},

@@ -23,6 +23,7 @@ const (
 	Arbiter_Session_FullMethodName = "/slotd.wire.v1.Arbiter/Session"
 	Arbiter_Explain_FullMethodName = "/slotd.wire.v1.Arbiter/Explain"
 	Arbiter_Orphans_FullMethodName = "/slotd.wire.v1.Arbiter/Orphans"
+	Arbiter_Locate_FullMethodName  = "/slotd.wire.v1.Arbiter/Locate"
 )
 
 // ArbiterClient is the client API for Arbiter service.
@@ -32,12 +33,13 @@ const (
 // Arbiter is served by every leader, and answers while that leader is elected.
 type ArbiterClient interface {
 	// Session is a leader's one stream to the arbiter. It opens with a Hello, an
-	// Ask or a hold for each of the leader's tickets, and Synced.
+	// Ask for each of the leader's tickets, and Synced.
 	Session(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[Requests, Replies], error)
 	// Explain describes waiters.
 	Explain(ctx context.Context, in *ExplainRequest, opts ...grpc.CallOption) (*ExplainResponse, error)
 	// Orphans returns the running tickets of leaders that have no session.
-	Orphans(ctx context.Context, in *OrphansRequest, opts ...grpc.CallOption) (*v1.ListTicketsResponse, error)
+	Orphans(ctx context.Context, in *v1.ListTicketsRequest, opts ...grpc.CallOption) (*v1.ListTicketsResponse, error)
+	Locate(ctx context.Context, in *LocateRequest, opts ...grpc.CallOption) (*Location, error)
 }
 
 type arbiterClient struct {
@@ -71,10 +73,20 @@ func (c *arbiterClient) Explain(ctx context.Context, in *ExplainRequest, opts ..
 	return out, nil
 }
 
-func (c *arbiterClient) Orphans(ctx context.Context, in *OrphansRequest, opts ...grpc.CallOption) (*v1.ListTicketsResponse, error) {
+func (c *arbiterClient) Orphans(ctx context.Context, in *v1.ListTicketsRequest, opts ...grpc.CallOption) (*v1.ListTicketsResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(v1.ListTicketsResponse)
 	err := c.cc.Invoke(ctx, Arbiter_Orphans_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *arbiterClient) Locate(ctx context.Context, in *LocateRequest, opts ...grpc.CallOption) (*Location, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Location)
+	err := c.cc.Invoke(ctx, Arbiter_Locate_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -88,12 +100,13 @@ func (c *arbiterClient) Orphans(ctx context.Context, in *OrphansRequest, opts ..
 // Arbiter is served by every leader, and answers while that leader is elected.
 type ArbiterServer interface {
 	// Session is a leader's one stream to the arbiter. It opens with a Hello, an
-	// Ask or a hold for each of the leader's tickets, and Synced.
+	// Ask for each of the leader's tickets, and Synced.
 	Session(grpc.BidiStreamingServer[Requests, Replies]) error
 	// Explain describes waiters.
 	Explain(context.Context, *ExplainRequest) (*ExplainResponse, error)
 	// Orphans returns the running tickets of leaders that have no session.
-	Orphans(context.Context, *OrphansRequest) (*v1.ListTicketsResponse, error)
+	Orphans(context.Context, *v1.ListTicketsRequest) (*v1.ListTicketsResponse, error)
+	Locate(context.Context, *LocateRequest) (*Location, error)
 	mustEmbedUnimplementedArbiterServer()
 }
 
@@ -110,8 +123,11 @@ func (UnimplementedArbiterServer) Session(grpc.BidiStreamingServer[Requests, Rep
 func (UnimplementedArbiterServer) Explain(context.Context, *ExplainRequest) (*ExplainResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Explain not implemented")
 }
-func (UnimplementedArbiterServer) Orphans(context.Context, *OrphansRequest) (*v1.ListTicketsResponse, error) {
+func (UnimplementedArbiterServer) Orphans(context.Context, *v1.ListTicketsRequest) (*v1.ListTicketsResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Orphans not implemented")
+}
+func (UnimplementedArbiterServer) Locate(context.Context, *LocateRequest) (*Location, error) {
+	return nil, status.Error(codes.Unimplemented, "method Locate not implemented")
 }
 func (UnimplementedArbiterServer) mustEmbedUnimplementedArbiterServer() {}
 func (UnimplementedArbiterServer) testEmbeddedByValue()                 {}
@@ -160,7 +176,7 @@ func _Arbiter_Explain_Handler(srv interface{}, ctx context.Context, dec func(int
 }
 
 func _Arbiter_Orphans_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(OrphansRequest)
+	in := new(v1.ListTicketsRequest)
 	if err := dec(in); err != nil {
 		return nil, err
 	}
@@ -172,7 +188,25 @@ func _Arbiter_Orphans_Handler(srv interface{}, ctx context.Context, dec func(int
 		FullMethod: Arbiter_Orphans_FullMethodName,
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(ArbiterServer).Orphans(ctx, req.(*OrphansRequest))
+		return srv.(ArbiterServer).Orphans(ctx, req.(*v1.ListTicketsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Arbiter_Locate_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(LocateRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ArbiterServer).Locate(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Arbiter_Locate_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ArbiterServer).Locate(ctx, req.(*LocateRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -191,6 +225,10 @@ var Arbiter_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Orphans",
 			Handler:    _Arbiter_Orphans_Handler,
+		},
+		{
+			MethodName: "Locate",
+			Handler:    _Arbiter_Locate_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

@@ -1,99 +1,81 @@
-// Package client is a small Go client of a slotd leader, over HTTP or gRPC.
+// Package client is a small Go client of slotd's leaders, over HTTP or gRPC.
 //
-// [Client.Admit] returns a ticket that is renewed in the background and whose
-// context ends if its slots are lost. [Client.API] gives the plain calls.
+// [Client.Admit] returns a ticket that is renewed in the background, through
+// another leader if its own fails, and whose context ends if its slots are lost.
+// [Client.API] and [Client.Policies] give the plain calls.
 //
 // The package imports neither etcd nor memberlist.
 package client
 
 import (
-	"context"
-	"fmt"
-	"net/url"
+	"errors"
 	"strings"
-	"time"
 
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/backoff"
-	"google.golang.org/grpc/credentials/insecure"
-	"google.golang.org/grpc/keepalive"
-
-	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/certs"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+	"github.com/slotd/slotd/pkg/security"
 )
 
 // DefaultServer is where `slotd dev` and `slotd leader` listen unless told otherwise.
 const DefaultServer = "http://127.0.0.1:7070"
 
-// maxReplyBytes is room for a full page of tickets with many nodes.
-const maxReplyBytes = 64 << 20
-
 // Query describes a query to Admit.
 type Query = apiv1.Query
 
-// Client talks to one leader, or to a load balancer in front of several. It is
-// safe for concurrent use.
-type Client struct {
-	conn  grpc.ClientConnInterface
-	close func()
+// Client talks to a cluster's leaders. It is safe for concurrent use.
+type Client struct{ leaders *leaders }
+
+// Option gives a client credentials.
+type Option func(*credentials)
+
+type credentials struct {
+	token string
+	files security.TLS
+	tls   *certs.Source
 }
 
-// New returns a client of the leader at http://HOST:PORT, or at grpc://HOST:PORT
-// for its gRPC address. A bare HOST:PORT is HTTP. It connects on first use.
-func New(server string) (*Client, error) {
-	withScheme := server
-	if !strings.Contains(server, "://") {
-		withScheme = "http://" + server
-	}
-	target, err := url.Parse(withScheme)
-	switch {
-	case err != nil || target.Host == "":
-	case target.Scheme == "http" || target.Scheme == "https":
-		conn := newHTTPConn(target)
-		return &Client{conn, conn.client.CloseIdleConnections}, nil
-	case target.Scheme == "grpc":
-		return dialGRPC(target.Host)
-	}
-	return nil, fmt.Errorf("the server %q is not allowed: use http://HOST:PORT or grpc://HOST:PORT", server)
-}
+// WithToken sends a token with every call.
+func WithToken(token string) Option { return func(c *credentials) { c.token = token } }
 
-func dialGRPC(address string) (*Client, error) {
-	reconnect := backoff.DefaultConfig
-	reconnect.BaseDelay, reconnect.MaxDelay = 50*time.Millisecond, time.Second
-	conn, err := grpc.NewClient(address,
-		grpc.WithTransportCredentials(insecure.NewCredentials()),
-		grpc.WithConnectParams(grpc.ConnectParams{Backoff: reconnect, MinConnectTimeout: connectWait}),
-		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 10 * time.Second, Timeout: connectWait}),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxReplyBytes)),
-		grpc.WithUnaryInterceptor(func(ctx context.Context, method string, req, reply any, conn *grpc.ClientConn,
-			invoke grpc.UnaryInvoker, options ...grpc.CallOption,
-		) error {
-			return callError(ctx, address, invoke(ctx, method, req, reply, conn, options...))
-		}))
-	if err != nil {
-		return nil, fmt.Errorf("the server %q is not allowed: %w", address, err)
-	}
-	return &Client{conn, func() { _ = conn.Close() }}, nil
-}
+// WithTLS names the authorities to trust, and a client certificate if one is
+// needed. Without it, the system's authorities are trusted.
+func WithTLS(files security.TLS) Option { return func(c *credentials) { c.files = files } }
 
-// callError gives both transports the same errors.
-func callError(ctx context.Context, server string, err error) error {
-	switch {
-	case err == nil:
-		return nil
-	case ctx.Err() != nil && apiv1.AsError(err) == nil:
-		return context.Cause(ctx)
-	default:
-		return apierr.FromCall("the leader at "+server, err)
+// New returns a client of one or more leaders, separated by commas. Each is
+// http://HOST:PORT or https://…, or grpc://HOST:PORT or grpcs://… for its gRPC
+// address. A bare HOST:PORT is HTTP, under TLS if WithTLS is given.
+//
+// It connects on first use, stays with a leader until that fails, and learns of
+// further leaders from those that admit its queries.
+func New(servers string, options ...Option) (_ *Client, err error) {
+	creds := &credentials{}
+	for _, option := range options {
+		option(creds)
 	}
+	if strings.ContainsFunc(creds.token, func(r rune) bool { return r <= ' ' || r > '~' }) {
+		return nil, errors.New("the token has a space or a character that is not ASCII: check that it was copied whole")
+	}
+	if creds.tls, err = certs.Open(creds.files); err != nil {
+		return nil, err
+	}
+	c := &Client{&leaders{credentials: creds}}
+	for server := range strings.SplitSeq(servers, ",") {
+		l, err := newLeader(strings.TrimSpace(server), creds)
+		if err != nil {
+			c.Close()
+			return nil, err
+		}
+		c.leaders.all, c.leaders.given = append(c.leaders.all, l), c.leaders.given+1
+	}
+	return c, nil
 }
 
 // API returns the calls of the Leader service. An error is an *apiv1.Error, or
 // the cause of the call's context if that ended first.
-func (c *Client) API() apiv1.LeaderClient { return apiv1.NewLeaderClient(c.conn) }
+func (c *Client) API() apiv1.LeaderClient { return apiv1.NewLeaderClient(c.leaders) }
 
 // Policies returns the calls that read and change the policy. Errors are as for API.
-func (c *Client) Policies() apiv1.PoliciesClient { return apiv1.NewPoliciesClient(c.conn) }
+func (c *Client) Policies() apiv1.PoliciesClient { return apiv1.NewPoliciesClient(c.leaders) }
 
 // Close drops the connections. Release all tickets first.
-func (c *Client) Close() { c.close() }
+func (c *Client) Close() { c.leaders.close() }

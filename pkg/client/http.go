@@ -3,6 +3,7 @@ package client
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -12,65 +13,57 @@ import (
 	"strings"
 	"time"
 
-	"google.golang.org/grpc"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/slotd/slotd/internal/apijson"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
-const connectWait = 5 * time.Second
-
 // httpConn carries the generated gRPC client's calls over the HTTP API.
 type httpConn struct {
 	base   *url.URL
+	token  string
 	client *http.Client
 }
 
-func newHTTPConn(base *url.URL) *httpConn {
-	return &httpConn{base, &http.Client{Transport: &http.Transport{
-		Proxy:               http.ProxyFromEnvironment,
-		DialContext:         (&net.Dialer{Timeout: connectWait}).DialContext,
-		TLSHandshakeTimeout: connectWait,
-		// Each waiting call has a connection of its own.
-		MaxIdleConnsPerHost: 256,
-		IdleConnTimeout:     time.Minute,
-	}}}
+func newHTTPConn(base *url.URL, creds *credentials) *httpConn {
+	dialer := &net.Dialer{Timeout: connectWait, KeepAliveConfig: net.KeepAliveConfig{Enable: true, Idle: 5 * time.Second, Interval: time.Second, Count: 5}}
+	notSent := func(conn net.Conn, err error) (net.Conn, error) {
+		if err != nil {
+			return nil, fmt.Errorf("%w: %w", errNotSent, err)
+		}
+		return conn, nil
+	}
+	return &httpConn{base, creds.token, &http.Client{
+		// A redirect would take the token elsewhere.
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+		Transport: &http.Transport{
+			DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
+				return notSent(dialer.DialContext(ctx, network, address))
+			},
+			DialTLSContext: func(ctx context.Context, network, address string) (net.Conn, error) {
+				return notSent((&tls.Dialer{NetDialer: dialer, Config: creds.tls.Client(address)}).DialContext(ctx, network, address))
+			},
+			// Each waiting call has a connection of its own.
+			MaxIdleConnsPerHost: 256,
+			IdleConnTimeout:     time.Minute,
+		},
+	}}
 }
 
-func (c *httpConn) NewStream(context.Context, *grpc.StreamDesc, string, ...grpc.CallOption) (grpc.ClientStream, error) {
-	return nil, errors.New("the HTTP API has no streams")
-}
+func (c *httpConn) close() { c.client.CloseIdleConnections() }
 
-// routes has the HTTP method and path of each call.
-var routes = map[string]string{
-	apiv1.Leader_Admit_FullMethodName:         "POST /v1/tickets",
-	apiv1.Leader_GetTicket_FullMethodName:     "GET /v1/tickets/{id}",
-	apiv1.Leader_RenewTicket_FullMethodName:   "POST /v1/tickets/{id}/renew",
-	apiv1.Leader_ReleaseTicket_FullMethodName: "DELETE /v1/tickets/{id}",
-	apiv1.Leader_ListTickets_FullMethodName:   "GET /v1/tickets",
-	apiv1.Leader_GetStatus_FullMethodName:     "GET /v1/status",
+func segment(s string) string { return strings.ReplaceAll(url.PathEscape(s), ".", "%2E") }
 
-	apiv1.Policies_GetPolicy_FullMethodName:          "GET /v1/policy",
-	apiv1.Policies_PutPolicy_FullMethodName:          "PUT /v1/policy",
-	apiv1.Policies_ResetPolicy_FullMethodName:        "DELETE /v1/policy",
-	apiv1.Policies_ListPolicyVersions_FullMethodName: "GET /v1/policy/history",
-	apiv1.Policies_RollBackPolicy_FullMethodName:     "POST /v1/policy/rollback",
-	apiv1.Policies_ExecuteSql_FullMethodName:         "POST /v1/sql",
-	apiv1.Policies_ListWorkloads_FullMethodName:      "GET /v1/workloads",
-	apiv1.Policies_ListResources_FullMethodName:      "GET /v1/resources",
-	apiv1.Policies_GetScheduler_FullMethodName:       "GET /v1/scheduler",
-}
-
-func (c *httpConn) Invoke(ctx context.Context, name string, args, reply any, _ ...grpc.CallOption) error {
-	req, isMessage := args.(proto.Message)
-	into, isReply := reply.(proto.Message)
-	method, path, known := strings.Cut(routes[name], " ")
-	if !isMessage || !isReply || !known {
+func (c *httpConn) invoke(ctx context.Context, name string, req, into proto.Message) error {
+	method, path, known := apijson.Route(name)
+	if !known {
 		return fmt.Errorf("%s has no HTTP route", name)
 	}
 	if ticket, ok := req.(interface{ GetId() string }); ok {
-		path = strings.Replace(path, "{id}", strings.ReplaceAll(url.PathEscape(ticket.GetId()), ".", "%2E"), 1)
+		path = strings.Replace(path, "{id}", segment(ticket.GetId()), 1)
+	} else if drain, ok := req.(*apiv1.DrainNodeRequest); ok {
+		path = strings.Replace(path, "{node}", segment(drain.GetNode()), 1)
 	}
 	target := strings.TrimSuffix(c.base.String(), "/") + path
 	var body []byte
@@ -81,7 +74,7 @@ func (c *httpConn) Invoke(ctx context.Context, name string, args, reply any, _ .
 	} else {
 		body = apijson.Marshal(req)
 	}
-	return callError(ctx, c.base.Redacted(), c.do(ctx, method, target, body, into))
+	return c.do(ctx, method, target, body, into)
 }
 
 func (c *httpConn) do(ctx context.Context, method, target string, body []byte, into proto.Message) error {
@@ -89,7 +82,9 @@ func (c *httpConn) do(ctx context.Context, method, target string, body []byte, i
 	if err != nil {
 		return err
 	}
-	req.Header.Set("Content-Type", "application/json")
+	if req.Header.Set("Content-Type", "application/json"); c.token != "" {
+		req.Header.Set("Authorization", "Bearer "+c.token)
+	}
 	reply, err := c.client.Do(req)
 	if err != nil {
 		return errors.Unwrap(err) // Its url.Error repeats the address.
@@ -105,6 +100,9 @@ func (c *httpConn) do(ctx context.Context, method, target string, body []byte, i
 		}
 	} else if apijson.UnmarshalReply(body, failure) == nil && failure.GetError().GetCode() != "" {
 		return failure.GetError()
+	}
+	if bytes.Contains(body, []byte("HTTPS server")) {
+		return errors.New("it uses TLS: write https://")
 	}
 	return fmt.Errorf("it answered %q, but not as a slotd leader's HTTP address does", reply.Status)
 }

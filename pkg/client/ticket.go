@@ -154,7 +154,7 @@ func (t *Ticket) left(sent time.Time) time.Duration {
 }
 
 func (t *Ticket) renew() (sent time.Time, _ error) {
-	ctx, cancel := context.WithTimeoutCause(t.ctx, max(t.lease/3, time.Second), apierr.Unavailable("the leader has not answered a renewal"))
+	ctx, cancel := context.WithTimeoutCause(t.ctx, min(max(t.lease/4, time.Second), answerWait), apierr.Unavailable("the leader has not answered a renewal"))
 	defer cancel()
 	sent = time.Now()
 	_, err := t.api.RenewTicket(ctx, &apiv1.RenewTicketRequest{Id: t.id})

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/slotd/slotd/internal/wire"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
@@ -17,50 +18,50 @@ var (
 	errClosed   = errors.New("the leader is stopping")
 )
 
-// answer is an agent's result, or the reason why there is none.
-type answer struct {
-	result apiv1.AgentResult
-	err    error
+// Answer is an agent's result, or the reason why there is none.
+type Answer struct {
+	Result apiv1.AgentResult
+	Err    error
 }
 
-func (a answer) ok() bool { return a.result == apiv1.AgentResult_AGENT_RESULT_OK }
+func (a Answer) ok() bool { return a.Result == apiv1.AgentResult_AGENT_RESULT_OK }
 
-// dropped reports whether the reservation is known not to exist.
-func (a answer) dropped() bool {
-	return a.result == apiv1.AgentResult_AGENT_RESULT_NOT_HELD || a.result == apiv1.AgentResult_AGENT_RESULT_STOPPING ||
-		errors.Is(a.err, errGone)
+// Dropped reports whether the reservation is known not to exist.
+func (a Answer) Dropped() bool {
+	return a.Result == apiv1.AgentResult_AGENT_RESULT_NOT_HELD || a.Result == apiv1.AgentResult_AGENT_RESULT_STOPPING ||
+		errors.Is(a.Err, errGone)
 }
 
 // hopeless also takes a refused connection for a dead agent. A firewall can
 // refuse too, so that is reason to stop a query, but not to stop counting it.
-func (a answer) hopeless() bool { return a.dropped() || errors.Is(a.err, errRefused) }
+func (a Answer) hopeless() bool { return a.Dropped() || errors.Is(a.Err, errRefused) }
 
-// call is a message for agents.
-type call struct {
+// Call is a message for agents.
+type Call struct {
 	*apiv1.AgentCall
 	// resendUntil is how long it is worth sending again on a new stream.
 	resendUntil time.Time
 }
 
-func (c call) forAll(int) call { return c }
+func (c Call) forAll(int) Call { return c }
 
 // round collects the answers of several agents to one call.
 type round struct {
 	done chan struct{}
 
 	mu      sync.Mutex
-	answers []answer // nil once the caller has stopped waiting
+	answers []Answer // nil once the caller has stopped waiting
 	missing int
 }
 
 // waiter is a call without an answer yet. Without a round, the answer is discarded.
 type waiter struct {
-	call
+	Call
 	round *round
 	index int
 }
 
-func (w waiter) deliver(a answer) {
+func (w waiter) deliver(a Answer) {
 	r := w.round
 	if r == nil {
 		return
@@ -76,18 +77,18 @@ func (w waiter) deliver(a answer) {
 	}
 }
 
-// callAll sends each link its call, and waits at most wait for the answers.
-func callAll(ctx context.Context, links []*link, wait time.Duration, c func(link int) call) []answer {
-	if len(links) == 0 {
+// Call implements Wire.
+func (p *Pool) Call(ctx context.Context, nodes []*wire.Node, wait time.Duration, call func(node int) Call) []Answer {
+	if len(nodes) == 0 {
 		return nil
 	}
-	answers := make([]answer, len(links))
+	answers := make([]Answer, len(nodes))
 	for i := range answers {
-		answers[i].err = errNoAnswer
+		answers[i].Err = errNoAnswer
 	}
-	r := &round{done: make(chan struct{}), answers: answers, missing: len(links)}
-	for i, l := range links {
-		l.send(waiter{c(i), r, i})
+	r := &round{done: make(chan struct{}), answers: answers, missing: len(nodes)}
+	for i, l := range p.linksTo(nodes) {
+		l.send(waiter{call(i), r, i})
 	}
 	timer := time.NewTimer(wait)
 	defer timer.Stop()
@@ -102,9 +103,22 @@ func callAll(ctx context.Context, links []*link, wait time.Duration, c func(link
 	return answers
 }
 
-// tellAll sends the call on every link, and does not wait.
-func tellAll(links []*link, c call) {
-	for _, l := range links {
-		l.send(waiter{call: c})
+// Tell implements Wire.
+func (p *Pool) Tell(nodes []*wire.Node, call Call) {
+	for _, l := range p.linksTo(nodes) {
+		l.send(waiter{Call: call})
 	}
+}
+
+// Dropped asks the nodes whether a ticket holds nothing on any of them. An agent
+// that cannot be reached may hold it for as long as it is listed. After that there
+// is no telling it from a dead one.
+func Dropped(ctx context.Context, w Wire, ticket string, nodes []*wire.Node, listed func(instance string) bool) bool {
+	probe := Call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Probe{Probe: ticket}}}
+	for i, a := range w.Call(ctx, nodes, answerWait, probe.forAll) {
+		if a.ok() || !a.Dropped() && listed(nodes[i].GetInstance()) {
+			return false
+		}
+	}
+	return true
 }

@@ -2,14 +2,34 @@ package agents
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"sync/atomic"
 	"time"
 
+	"github.com/slotd/slotd/internal/apijson"
 	"github.com/slotd/slotd/internal/wake"
 	"github.com/slotd/slotd/internal/wire"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
+
+// ErrStaleGrant says that a query may not start, because an arbiter may have
+// freed its grant or an agent its slots.
+var ErrStaleGrant = errors.New("the grant took too long to use")
+
+// Wire carries a hold's calls. A Pool is one. A hold has no other way to the
+// clock or the network, so a simulation can run it as it is.
+type Wire interface {
+	Now() time.Time
+	// NewAttempt numbers an attempt of the ticket.
+	NewAttempt(ticket string) *apiv1.Attempt
+	// Call sends each node its call, and waits at most wait for the answers.
+	Call(ctx context.Context, nodes []*wire.Node, wait time.Duration, call func(node int) Call) []Answer
+	// Tell does not wait.
+	Tell(nodes []*wire.Node, call Call)
+	// Track begins or ends calling h.Lose when one of the nodes drops the ticket.
+	Track(h *Hold, nodes []*wire.Node, track bool)
+}
 
 // Request is what one attempt asks of its nodes.
 type Request struct {
@@ -22,7 +42,9 @@ type Request struct {
 	// TTLMillis is 0 for each agent's own setting.
 	TTLMillis int64
 	Lease     time.Duration
-	// Changed is notified of new allowances, once Watch has been called.
+	// Handovers is above 0 for a ticket that runs already, and has been adopted.
+	Handovers uint32
+	// Changed is notified of new allowances, once the hold is watched.
 	Changed *wake.Broadcast
 	// Lost is called, without any lock held, when a node is found to have
 	// dropped the started reservation.
@@ -35,70 +57,86 @@ type Request struct {
 // the engine can look it up. Nothing depends on them then: a node that fails is
 // left out.
 type Hold struct {
+	// Request.Nodes and started change only in Take, before the hold is shared.
 	Request
-	attempt *apiv1.Attempt
-	// These change only in Reserve and Start, which run before the hold is shared.
-	links   []*link
 	started bool
+	wire    Wire
+	attempt *apiv1.Attempt
 	loss    atomic.Pointer[RefusalError]
 }
 
 // RefusalError says which node did not do what was asked, and why.
 type RefusalError struct {
 	Node   string
-	answer answer
+	Answer Answer
 }
 
 func (r *RefusalError) Error() string {
 	switch {
-	case r.answer.err != nil:
-		return fmt.Sprintf("node %s is out of reach: %v", r.Node, r.answer.err)
-	case r.answer.result == apiv1.AgentResult_AGENT_RESULT_FULL:
+	case r.Unreachable():
+		return fmt.Sprintf("node %s is out of reach: %v", r.Node, r.Answer.Err)
+	case r.Answer.Result == apiv1.AgentResult_AGENT_RESULT_FULL:
 		return fmt.Sprintf("node %s refused: its agent has too few free slots", r.Node)
-	case r.answer.result == apiv1.AgentResult_AGENT_RESULT_NOT_HELD:
+	case r.Answer.Result == apiv1.AgentResult_AGENT_RESULT_NOT_HELD:
 		return fmt.Sprintf("node %s no longer holds the reservation", r.Node)
 	default:
-		return fmt.Sprintf("node %s refused: %v", r.Node, r.answer.result)
+		return fmt.Sprintf("node %s refused: %s", r.Node, apijson.Word(r.Answer.Result))
 	}
 }
 
 // Unreachable reports whether the node gave no answer at all.
-func (r *RefusalError) Unreachable() bool { return r.answer.err != nil }
+func (r *RefusalError) Unreachable() bool { return r.Answer.Err != nil }
 
-// NewHold begins an attempt. It must end with Release, whatever happens.
-func (p *Pool) NewHold(req Request) *Hold {
-	return &Hold{
-		Request: req, links: p.linksTo(req.Nodes),
-		attempt: &apiv1.Attempt{Ticket: req.Ticket, Issuer: p.issuer, Seq: p.seq.Add(1)},
+// Moved reports whether another leader has adopted the ticket.
+func (r *RefusalError) Moved() bool { return r.Answer.Result == apiv1.AgentResult_AGENT_RESULT_MOVED }
+
+// NewHold begins an attempt, or takes on an adopted ticket, whose first renewal
+// makes the reservations this hold's.
+func NewHold(w Wire, req Request) *Hold {
+	h := &Hold{Request: req, wire: w, attempt: w.NewAttempt(req.Ticket), started: req.Handovers > 0}
+	if h.started {
+		w.Track(h, h.Nodes, true)
 	}
-}
-
-// Reserve asks all nodes for the slots.
-func (h *Hold) Reserve(ctx context.Context) error {
-	byLane := map[int32]call{}
-	return h.require(ctx, func(i int) call {
-		lane := h.Nodes[i].GetLane()
-		if _, made := byLane[lane]; !made {
-			byLane[lane] = call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Reserve{Reserve: &apiv1.ReserveRequest{
-				Attempt: h.attempt, Workload: h.Workload, Slots: h.SlotsPerNode, TtlMs: h.TTLMillis, Share: h.Share, Lane: new(lane), Overdraft: h.Overdraft,
-			}}}}
-		}
-		return byLane[lane]
-	})
+	return h
 }
 
 // Binding reports whether the query depends on all its agents.
 func (h *Hold) Binding() bool { return h.SlotsPerNode > 0 && !h.Overdraft }
 
-// Start puts the slots under a lease on all nodes.
-func (h *Hold) Start(ctx context.Context) error {
-	h.started = true
-	for _, l := range h.links {
-		l.locked(func() { l.holds[h.Ticket] = h })
+// Take reserves the slots on all nodes and starts them before startBy, or else
+// releases them all. It returns when the lease passes. That is counted from
+// before the agents were asked, and they count theirs from when they heard, so it
+// always passes here first.
+func (h *Hold) Take(ctx context.Context, startBy time.Time) (validUntil time.Time, err error) {
+	if err = h.require(ctx, h.reserveCalls()); err == nil {
+		h.started, validUntil = true, h.wire.Now().Add(h.Lease)
+		h.wire.Track(h, h.Nodes, true)
+		start := &apiv1.StartRequest{Attempt: h.attempt, LeaseMs: h.agentLeaseMillis()}
+		err = h.require(ctx, Call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Start{Start: start}}}.forAll)
 	}
-	return h.require(ctx, call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Start{Start: &apiv1.StartRequest{
-		Attempt: h.attempt, LeaseMs: h.agentLeaseMillis(),
-	}}}}.forAll)
+	now := h.wire.Now()
+	if !h.Binding() {
+		validUntil = now.Add(h.Lease) // No agent's lease has to outlast this one.
+	}
+	if err == nil && (!now.Before(startBy) || !now.Before(validUntil)) {
+		err = ErrStaleGrant
+	}
+	if err != nil {
+		h.Release()
+	}
+	return validUntil, err
+}
+
+func (h *Hold) reserveCalls() func(int) Call {
+	var last *apiv1.ReserveRequest
+	return func(i int) Call {
+		if lane := h.Nodes[i].GetLane(); last == nil || last.GetLane() != lane {
+			last = &apiv1.ReserveRequest{
+				Attempt: h.attempt, Workload: h.Workload, Slots: h.SlotsPerNode, TtlMs: h.TTLMillis, Share: h.Share, Lane: &lane, Overdraft: h.Overdraft,
+			}
+		}
+		return Call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Reserve{Reserve: last}}}
+	}
 }
 
 // agentLeaseMillis is longer than the holder's lease, so that the holder has
@@ -107,11 +145,11 @@ func (h *Hold) agentLeaseMillis() int64 {
 	return (h.Lease + max(h.Lease/20, 250*time.Millisecond)).Milliseconds()
 }
 
-func (h *Hold) require(ctx context.Context, c func(link int) call) error {
+func (h *Hold) require(ctx context.Context, call func(int) Call) error {
 	if h.Binding() {
-		for i, a := range callAll(ctx, h.links, answerWait, c) {
+		for i, a := range h.wire.Call(ctx, h.Nodes, answerWait, call) {
 			if !a.ok() {
-				return &RefusalError{h.links[i].node.GetName(), a}
+				return &RefusalError{h.Nodes[i].GetName(), a}
 			}
 		}
 		return nil
@@ -120,110 +158,75 @@ func (h *Hold) require(ctx context.Context, c func(link int) call) error {
 	if h.Overdraft {
 		wait = bypassWait
 	}
-	var kept, failed []*link
-	for i, a := range callAll(ctx, h.links, wait, c) {
+	var kept, failed []*wire.Node
+	for i, a := range h.wire.Call(ctx, h.Nodes, wait, call) {
 		if a.ok() {
-			kept = append(kept, h.links[i])
+			kept = append(kept, h.Nodes[i])
 		} else {
-			failed = append(failed, h.links[i])
+			failed = append(failed, h.Nodes[i])
 		}
 	}
-	h.links = kept
-	h.forget(failed)
-	tellAll(failed, h.releaseCall())
+	h.Nodes = kept
+	h.wire.Track(h, failed, false)
+	h.wire.Tell(failed, h.releaseCall())
 	return ctx.Err()
 }
 
-// Renew extends the lease on all nodes. If one has dropped the reservation,
-// Lost is called too.
-func (h *Hold) Renew(ctx context.Context) (err error) {
-	renewal := &apiv1.RenewRequest{Ticket: h.Ticket, LeaseMs: h.agentLeaseMillis()}
-	c := call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Renew{Renew: renewal}}}
+// Renew extends the lease on all nodes, and returns when it passes. If one has
+// dropped the reservation, Lost is called too.
+func (h *Hold) Renew(ctx context.Context) (validUntil time.Time, err error) {
+	validUntil = h.wire.Now().Add(h.Lease)
+	renewal := &apiv1.RenewRequest{Ticket: h.Ticket, LeaseMs: h.agentLeaseMillis(), Attempt: h.attempt, Handovers: h.Handovers}
+	call := Call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Renew{Renew: renewal}}}
 	if !h.Binding() {
-		tellAll(h.links, c)
-		return nil
+		h.wire.Tell(h.Nodes, call)
+		return validUntil, nil
 	}
-	for i, a := range callAll(ctx, h.links, answerWait, c.forAll) {
+	for i, a := range h.wire.Call(ctx, h.Nodes, answerWait, call.forAll) {
 		if a.ok() {
 			continue
 		}
-		refusal := &RefusalError{h.links[i].node.GetName(), a}
-		if err = refusal; a.hopeless() {
-			h.lose(refusal)
+		refusal := &RefusalError{h.Nodes[i].GetName(), a}
+		if err = refusal; a.hopeless() || refusal.Moved() {
+			h.Lose(refusal)
 			break
 		}
 	}
-	return err
+	return validUntil, err
 }
 
 // Revoke stops the work on all nodes, but leaves the slots held.
-func (h *Hold) Revoke() { tellAll(h.links, revokeCall(h.Ticket)) }
+func (h *Hold) Revoke() {
+	h.wire.Tell(h.Nodes, Call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Revoke{Revoke: h.attempt}}})
+}
 
 // Release gives the slots back. A node that is out of reach is told when it is
 // back, unless the lease has freed them by then.
 func (h *Hold) Release() {
-	h.forget(h.links)
-	if h.SlotsPerNode == 0 {
-		tellAll(h.links, h.releaseCall())
+	if h.Abandon(); h.SlotsPerNode == 0 {
+		h.wire.Tell(h.Nodes, h.releaseCall())
 	} else {
-		callAll(context.Background(), h.links, politeWait, h.releaseCall().forAll)
+		h.wire.Call(context.Background(), h.Nodes, politeWait, h.releaseCall().forAll)
 	}
 }
 
-func (h *Hold) releaseCall() call {
-	c := call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Release{Release: &apiv1.ReleaseRequest{Attempt: h.attempt}}}}
+// Abandon leaves the reservations as they are, to another leader or their lease.
+func (h *Hold) Abandon() { h.wire.Track(h, h.Nodes, false) }
+
+func (h *Hold) releaseCall() Call {
+	c := Call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Release{Release: &apiv1.ReleaseRequest{Attempt: h.attempt}}}}
 	if h.started { // Otherwise the TTL is quick enough.
-		c.resendUntil = time.Now().Add(h.Lease)
+		c.resendUntil = h.wire.Now().Add(h.Lease)
 	}
 	return c
 }
 
-func (h *Hold) forget(links []*link) {
-	for _, l := range links {
-		l.locked(func() {
-			delete(l.holds, h.Ticket)
-			delete(l.watchers, h)
-		})
-	}
-}
-
-func (h *Hold) lose(why *RefusalError) {
+// Lose records that a node has dropped the ticket.
+func (h *Hold) Lose(why *RefusalError) {
 	if h.Binding() && h.loss.CompareAndSwap(nil, why) {
 		h.Lost(h)
 	}
 }
 
 // Loss returns why the hold is lost, or nil.
-func (h *Hold) Loss() error {
-	if why := h.loss.Load(); why != nil {
-		return why
-	}
-	return nil
-}
-
-// Watch has Changed notified from now on. It is not the default because most
-// holders never ask, and every start and release changes an allowance.
-func (h *Hold) Watch() {
-	for _, l := range h.links {
-		l.locked(func() {
-			if l.holds[h.Ticket] == h {
-				l.watchers[h] = true
-			}
-		})
-	}
-}
-
-// Placement returns the nodes with the allowance that each last reported.
-func (h *Hold) Placement() []*apiv1.TicketNode {
-	nodes := make([]*apiv1.TicketNode, len(h.links))
-	for i, l := range h.links {
-		l.locked(func() {
-			allowance := l.allowances[h.Workload]
-			nodes[i] = &apiv1.TicketNode{
-				Name: l.node.GetName(), Address: l.node.GetAddress(), Slots: h.SlotsPerNode,
-				MemoryBytes: allowance.GetMemoryBytes(), CpuCores: allowance.GetCpuCores(),
-			}
-		})
-	}
-	return nodes
-}
+func (h *Hold) Loss() *RefusalError { return h.loss.Load() }

@@ -76,9 +76,9 @@ func (l *link) send(w waiter) {
 	defer l.mu.Unlock()
 	switch {
 	case l.ctx.Err() != nil:
-		w.deliver(answer{err: errClosed})
+		w.deliver(Answer{Err: errClosed})
 	case len(l.waiting) >= maxBacklog:
-		w.deliver(answer{err: errBacklog})
+		w.deliver(Answer{Err: errBacklog})
 	default:
 		if l.outbox == nil {
 			outbox := transport.NewOutbox[*apiv1.AgentCall]()
@@ -111,12 +111,12 @@ func (l *link) broken(err error) (next *transport.Outbox[*apiv1.AgentCall]) {
 		unanswered, now := l.waiting, time.Now()
 		l.waiting, next = nil, transport.NewOutbox[*apiv1.AgentCall]()
 		for _, w := range unanswered {
-			if w.deliver(answer{err: err}); now.Before(w.resendUntil) && !errors.Is(err, errGone) {
-				l.waiting = append(l.waiting, waiter{call: w.call})
+			if w.deliver(Answer{Err: err}); now.Before(w.resendUntil) && !errors.Is(err, errGone) {
+				l.waiting = append(l.waiting, waiter{Call: w.Call})
 				next.Put(w.AgentCall)
 			}
 		}
-		if (answer{err: err}).hopeless() {
+		if (Answer{Err: err}).hopeless() {
 			lost = slices.Collect(maps.Values(l.holds))
 		}
 		if l.ctx.Err() != nil || len(l.waiting) == 0 && len(l.holds) == len(lost) {
@@ -125,7 +125,7 @@ func (l *link) broken(err error) (next *transport.Outbox[*apiv1.AgentCall]) {
 		l.outbox = next
 	})
 	for _, h := range lost {
-		h.lose(&RefusalError{l.node.GetName(), answer{err: err}})
+		h.Lose(&RefusalError{l.node.GetName(), Answer{Err: err}})
 	}
 	return next
 }
@@ -137,7 +137,7 @@ func (l *link) exchange(outbox *transport.Outbox[*apiv1.AgentCall]) error {
 		conn, err := l.pool.network.Dial(ctx, address)
 		refused.Store(errors.Is(err, syscall.ECONNREFUSED))
 		return conn, err
-	}, l.node.GetAddress())
+	}, l.node.GetAddress(), l.pool.credentials...)
 	if err != nil {
 		return err
 	}
@@ -186,7 +186,7 @@ func (l *link) receive(batch *apiv1.AgentAnswers) (err error) {
 			}
 		}
 		for i, result := range batch.GetResults() {
-			l.waiting[i].deliver(answer{result: result})
+			l.waiting[i].deliver(Answer{Result: result})
 			l.waiting[i] = waiter{}
 		}
 		l.waiting = l.waiting[len(batch.GetResults()):]
@@ -197,7 +197,7 @@ func (l *link) receive(batch *apiv1.AgentAnswers) (err error) {
 		}
 	})
 	for _, h := range lost {
-		h.lose(&RefusalError{l.node.GetName(), answer{result: apiv1.AgentResult_AGENT_RESULT_NOT_HELD}})
+		h.Lose(&RefusalError{l.node.GetName(), Answer{Result: apiv1.AgentResult_AGENT_RESULT_NOT_HELD}})
 	}
 	return err
 }

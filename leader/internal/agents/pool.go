@@ -9,6 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"google.golang.org/grpc"
+
 	"github.com/slotd/slotd/internal/transport"
 	"github.com/slotd/slotd/internal/wake"
 	"github.com/slotd/slotd/internal/wire"
@@ -29,20 +31,21 @@ const (
 
 // Pool is the streams of one leader.
 type Pool struct {
-	network transport.Network
-	issuer  string
-	seq     atomic.Uint64
-	ctx     context.Context //nolint:containedctx // It is the pool's own life, which its streams share.
-	stop    context.CancelFunc
-	running sync.WaitGroup
+	network     transport.Network
+	credentials []grpc.DialOption
+	issuer      string
+	seq         atomic.Uint64
+	ctx         context.Context //nolint:containedctx // It is the pool's own life, which its streams share.
+	stop        context.CancelFunc
+	running     sync.WaitGroup
 
 	mu    sync.Mutex
 	links map[string]*link // by the agent's instance
 }
 
 // NewPool returns a pool whose attempts are issued in the name of instance.
-func NewPool(network transport.Network, instance string) *Pool {
-	p := &Pool{network: network, issuer: instance, links: map[string]*link{}}
+func NewPool(network transport.Network, instance string, credentials ...grpc.DialOption) *Pool {
+	p := &Pool{network: network, credentials: credentials, issuer: instance, links: map[string]*link{}}
 	p.ctx, p.stop = context.WithCancel(context.Background())
 	p.running.Go(func() {
 		for wake.Sleep(p.ctx, idleLink/5) {
@@ -80,36 +83,50 @@ func (p *Pool) linksTo(nodes []*wire.Node) []*link {
 	return links
 }
 
-// Presence is what an agent says of a ticket.
-type Presence int
+// Now implements Wire.
+func (p *Pool) Now() time.Time { return time.Now() }
 
-// The answers of Probe.
-const (
-	Unreachable Presence = iota
-	Held
-	// Dropped is also the answer for an agent process that another has replaced.
-	Dropped
-)
+// NewAttempt implements Wire.
+func (p *Pool) NewAttempt(ticket string) *apiv1.Attempt {
+	return &apiv1.Attempt{Ticket: ticket, Issuer: p.issuer, Seq: p.seq.Add(1)}
+}
 
-// Probe asks each node whether the ticket holds a reservation there.
-func (p *Pool) Probe(ctx context.Context, ticket string, nodes []*wire.Node) []Presence {
-	answers := callAll(ctx, p.linksTo(nodes), answerWait, call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Probe{Probe: ticket}}}.forAll)
-	presence := make([]Presence, len(nodes))
-	for i, a := range answers {
-		if a.ok() {
-			presence[i] = Held
-		} else if a.dropped() {
-			presence[i] = Dropped
-		}
+// Track implements Wire.
+func (p *Pool) Track(h *Hold, nodes []*wire.Node, track bool) {
+	for _, l := range p.linksTo(nodes) {
+		l.locked(func() {
+			if delete(l.watchers, h); track {
+				l.holds[h.Ticket] = h
+			} else if l.holds[h.Ticket] == h {
+				delete(l.holds, h.Ticket)
+			}
+		})
 	}
-	return presence
 }
 
-// Revoke has the nodes stop the ticket's work and refuse its renewals.
-func (p *Pool) Revoke(ctx context.Context, ticket string, nodes []*wire.Node) {
-	callAll(ctx, p.linksTo(nodes), politeWait, revokeCall(ticket).forAll)
+// Watch has h.Changed notified from now on. It is not the default because most
+// holders never ask, and every start and release changes an allowance.
+func (p *Pool) Watch(h *Hold) {
+	for _, l := range p.linksTo(h.Nodes) {
+		l.locked(func() {
+			if l.holds[h.Ticket] == h {
+				l.watchers[h] = true
+			}
+		})
+	}
 }
 
-func revokeCall(ticket string) call {
-	return call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Revoke{Revoke: ticket}}}
+// Placement returns a hold's nodes with the allowance that each last reported.
+func (p *Pool) Placement(h *Hold) []*apiv1.TicketNode {
+	nodes := make([]*apiv1.TicketNode, len(h.Nodes))
+	for i, l := range p.linksTo(h.Nodes) {
+		l.locked(func() {
+			allowance := l.allowances[h.Workload]
+			nodes[i] = &apiv1.TicketNode{
+				Name: l.node.GetName(), Address: l.node.GetAddress(), Slots: h.SlotsPerNode,
+				MemoryBytes: allowance.GetMemoryBytes(), CpuCores: allowance.GetCpuCores(),
+			}
+		})
+	}
+	return nodes
 }

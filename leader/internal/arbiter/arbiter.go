@@ -2,6 +2,7 @@ package arbiter
 
 import (
 	"context"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -10,6 +11,7 @@ import (
 	"github.com/slotd/slotd/internal/wake"
 	"github.com/slotd/slotd/internal/wire"
 	"github.com/slotd/slotd/leader/internal/agents"
+	"github.com/slotd/slotd/leader/internal/uplink"
 	"github.com/slotd/slotd/leader/internal/view"
 )
 
@@ -17,31 +19,49 @@ const (
 	campaignPause = 50 * time.Millisecond
 	// failurePause lets the other leaders try first after a term has failed.
 	failurePause = 300 * time.Millisecond
+	// challengePause is the time between one leader's challenges to one arbiter.
+	challengePause = 500 * time.Millisecond
+	// An arbiter that most leaders cannot reach gives way, but only once in
+	// yieldEvery: if none can reach another, a change would help nobody. Until
+	// then it stands for election only after yieldPause.
+	yieldEvery, yieldPause = time.Minute, time.Second
 )
 
 // Arbiter stands for election, and serves the leaders while it holds a term.
 type Arbiter struct {
 	wire.UnimplementedArbiterServer
-	proc    *process.Process
-	view    *view.View
-	agents  *agents.Pool
-	metrics metrics
+	proc      *process.Process
+	view      *view.View
+	agents    *agents.Pool
+	uplink    *uplink.Uplink
+	etcdQuota int64
+	metrics   metrics
 
 	// current is nil while another leader is the arbiter, or none is.
 	current atomic.Pointer[term]
 	began   wake.Broadcast
+	// yieldedAt is used by one term at a time, and between terms.
+	yieldedAt  time.Time
+	outOfSpace atomic.Bool
 }
 
-// New registers the arbiter's service and metrics with the process.
-func New(proc *process.Process, v *view.View, pool *agents.Pool) *Arbiter {
-	a := &Arbiter{proc: proc, view: v, agents: pool}
+// New registers the arbiter's service and metrics with the process. etcdQuota is
+// for an etcd that does not tell its own, and may be 0.
+func New(proc *process.Process, v *view.View, pool *agents.Pool, up *uplink.Uplink, etcdQuota int64) *Arbiter {
+	a := &Arbiter{proc: proc, view: v, agents: pool, uplink: up, etcdQuota: etcdQuota}
 	a.metrics = newMetrics(a)
 	wire.RegisterArbiterServer(proc.GRPC, a)
 	return a
 }
 
+// OutOfSpace reports whether this leader's last campaign met a full etcd.
+func (a *Arbiter) OutOfSpace() bool { return a.outOfSpace.Load() }
+
 // Run campaigns whenever the seat is free, until ctx ends. It then resigns.
 func (a *Arbiter) Run(ctx context.Context) {
+	var challenging sync.WaitGroup
+	defer challenging.Wait()
+	challenging.Go(func() { a.challenge(ctx) })
 	self := a.proc.Self
 	var predecessor string
 	vacant := func() bool {
@@ -53,24 +73,65 @@ func (a *Arbiter) Run(ctx context.Context) {
 		return true
 	}
 	for pause := time.Duration(0); wake.Sleep(ctx, pause) && a.view.Changed.Await(ctx, vacant); {
-		elected, err := a.proc.Store.Campaign(ctx, self)
-		if pause = campaignPause; err != nil {
-			pause = failurePause
-			a.proc.Log.Debug("cannot stand for election", "error", err)
-		}
-		if elected == nil {
+		if time.Since(a.yieldedAt) < yieldEvery && (!wake.Sleep(ctx, yieldPause) || !vacant()) {
 			continue
 		}
-		err = a.serve(ctx, elected, predecessor)
-		if elected.Resign(); ctx.Err() == nil {
+		elected, err := a.proc.Store.Campaign(ctx, self)
+		if a.outOfSpace.Store(store.OutOfSpace(err)); err != nil {
 			pause = failurePause
-			a.proc.Log.Warn("no longer the arbiter", "term", elected.Number, "reason", err)
+			a.proc.Log.Debug("cannot stand for election", "error", err)
+		} else if pause = campaignPause; elected != nil {
+			err = a.serve(ctx, elected, predecessor)
+			if elected.Resign(); ctx.Err() == nil {
+				pause = failurePause
+				a.proc.Log.Warn("no longer the arbiter", "term", elected.Number, "reason", err)
+			}
 		}
 	}
 }
 
+// challenge asks etcd to depose an arbiter that does not answer this leader.
+func (a *Arbiter) challenge(ctx context.Context) {
+	var seat store.Arbiter
+	unanswered := func() bool {
+		seat = a.view.Now().Arbiter
+		return seat.Term != 0 && seat.Instance != a.proc.Self.Instance && a.uplink.Unanswered(seat.Term)
+	}
+	for ctx.Err() == nil && a.uplink.Changed.Await(ctx, unanswered) {
+		if deposed, _ := a.proc.Store.Challenge(ctx, seat.Term, a.proc.Self.Name); deposed {
+			a.proc.Log.Warn("deposed an arbiter that answers neither this leader nor etcd", "arbiter", seat.Name, "term", seat.Term)
+		}
+		waiting, cancel := context.WithTimeout(ctx, challengePause)
+		a.view.Changed.Await(waiting, func() bool { return a.view.Now().Arbiter.Term != seat.Term })
+		cancel()
+	}
+}
+
+// stay decides on a challenge.
+func (a *Arbiter) stay() bool {
+	t := a.current.Load()
+	if t == nil || time.Since(a.yieldedAt) < yieldEvery {
+		return true
+	}
+	inTouch := true
+	t.step(func(now time.Time) { inTouch = t.core.InTouch(now, len(t.cluster.Leaders)) })
+	if !inTouch {
+		a.yieldedAt = time.Now()
+		a.proc.Log.Warn("giving up the arbiter's seat, because most leaders cannot reach this one")
+	}
+	return inTouch
+}
+
 // serve rebuilds the state from etcd and runs the term to its end.
-func (a *Arbiter) serve(ctx context.Context, elected *store.Term, predecessor string) error {
+func (a *Arbiter) serve(parent context.Context, elected *store.Term, predecessor string) error {
+	var holding sync.WaitGroup
+	defer holding.Wait()
+	ctx, end := context.WithCancelCause(parent)
+	defer end(nil)
+	holding.Go(func() {
+		elected.Hold(ctx, a.stay)
+		end(errSeatLost)
+	})
 	tickets, junk, err := elected.Tickets(ctx)
 	if err != nil {
 		return err

@@ -35,6 +35,7 @@ type Core struct {
 	// awaited is the leaders to hear from before granting, until awaitUntil.
 	awaited    map[string]bool
 	awaitUntil time.Time
+	began      time.Time
 	granting   bool
 	// arrivals may have to be told that they are queued.
 	arrivals  []*ticket
@@ -46,11 +47,14 @@ type ticket struct {
 	id    string
 	owner *leader
 	// session is the one that last named it, or nil for one read from etcd.
-	session *Session
-	round   uint32
-	order   scheduler.Order
-	label   string
-	lease   time.Duration
+	session  *Session
+	round    uint32
+	order    scheduler.Order
+	label    string
+	lease    time.Duration
+	attended bool
+	// adopted is true until its new leader has been told.
+	adopted bool
 	// queued is true once it has been told that it waits.
 	queued bool
 
@@ -83,7 +87,7 @@ func NewCore(now time.Time, t Takeover) *Core {
 	c := &Core{
 		term: t.Term, scheduler: scheduler.New(t.Policy), journal: newJournal(),
 		leaders: map[string]*leader{}, tickets: map[string]*ticket{},
-		awaited: map[string]bool{}, awaitUntil: now.Add(takeoverWait),
+		awaited: map[string]bool{}, awaitUntil: now.Add(takeoverWait), began: now,
 	}
 	if c.SetNodes(t.Nodes); t.RateLimited {
 		c.scheduler.EmptyBuckets(now)
@@ -168,38 +172,36 @@ func (c *Core) Decide(now time.Time) {
 // WakeAt returns when to call Decide even if nothing happens, or the zero time.
 func (c *Core) WakeAt() time.Time { return c.scheduler.WakeAt() }
 
+func queryOf(ask *wire.Ask) scheduler.Query {
+	return scheduler.Query{
+		ID: ask.GetId(), Workload: ask.GetWorkload(), Org: ask.GetOrg(), User: ask.GetUser(), Actor: ask.GetActor(), Stream: ask.GetStream(),
+		Order: scheduler.Order{Term: ask.GetOrder().GetTerm(), Seq: ask.GetOrder().GetSeq()},
+	}
+}
+
+func (c *Core) addAsked(s *Session, ask *wire.Ask) *ticket {
+	t := c.add(ask.GetId(), s.leader)
+	t.session, t.round, t.label, t.attended = s, ask.GetRound(), ask.GetLabel(), ask.GetAttended()
+	t.lease = time.Duration(ask.GetLeaseMs()) * time.Millisecond
+	return t
+}
+
 func (c *Core) ask(now time.Time, s *Session, ask *wire.Ask) {
-	order := scheduler.Order{Term: ask.GetOrder().GetTerm(), Seq: ask.GetOrder().GetSeq()}
-	t, known := c.tickets[ask.GetId()]
-	if known && (t.owner != s.leader || t.round >= ask.GetRound()) {
+	q, enqueue := queryOf(ask), c.scheduler.Requeue
+	switch t := c.tickets[q.ID]; {
+	case t != nil && (t.owner != s.leader || t.round >= ask.GetRound()):
 		return
-	}
-	if known {
+	case t != nil:
 		// One read from etcd has no order, which puts it first: it has had its turn.
-		order = cmp.Or(order, t.order)
+		q.Order = cmp.Or(q.Order, t.order)
 		c.remove(now, t)
-	}
-	t = c.add(ask.GetId(), s.leader)
-	t.session, t.round, t.order = s, ask.GetRound(), order
-	t.label, t.lease = ask.GetLabel(), time.Duration(ask.GetLeaseMs())*time.Millisecond
-	q := scheduler.Query{
-		ID: t.id, Workload: ask.GetWorkload(), Org: ask.GetOrg(), User: ask.GetUser(), Actor: ask.GetActor(), Stream: ask.GetStream(), Order: order,
-	}
-	var refusal *scheduler.RefusalError
-	switch bypass := ask.GetBypass(); {
-	case bypass != nil:
-		c.restore(t, t.recordOf(scheduler.Grant{Query: q, SlotsPerNode: int(bypass.GetSlotsPerNode()), Since: now, Bypass: true}, bypass.GetNodes()))
-		c.journal.put(t.record)
-		return
-	case known || ask.GetOrder() != nil:
-		refusal = c.scheduler.Requeue(q)
-	default:
+	case ask.GetOrder() == nil:
 		c.seq++
-		t.order = scheduler.Order{Term: c.term, Seq: c.seq}
-		q.Order = t.order
-		refusal = c.scheduler.Enqueue(q)
+		q.Order, enqueue = scheduler.Order{Term: c.term, Seq: c.seq}, c.scheduler.Enqueue
 	}
-	if refusal != nil {
+	t := c.addAsked(s, ask)
+	t.order = q.Order
+	if refusal := enqueue(q); refusal != nil {
 		c.refuse(now, t, apierr.New(refusal.Code, "%v", refusal))
 	} else {
 		c.arrivals = append(c.arrivals, t)
@@ -231,7 +233,7 @@ func (t *ticket) recordOf(g scheduler.Grant, nodes []*wire.Node) *store.Ticket {
 		ID: t.id, Workload: g.Workload, Org: g.Org, User: g.User, Actor: g.Actor, Label: t.label, Bypass: g.Bypass,
 		Leader: t.owner.name, LeaderInstance: t.owner.instance,
 		Nodes: make([]store.TicketNode, len(nodes)), Slots: g.SlotsPerNode * len(nodes),
-		StartedAt: g.Since.UTC().Truncate(time.Millisecond), LeaseMillis: t.lease.Milliseconds(),
+		StartedAt: g.Since.UTC().Truncate(time.Millisecond), LeaseMillis: t.lease.Milliseconds(), Attended: t.attended,
 	}
 	for i, n := range nodes {
 		record.Nodes[i] = store.TicketNode{Name: n.GetName(), Address: n.GetAddress(), Instance: n.GetInstance(), Lane: int(n.GetLane())}
@@ -246,12 +248,19 @@ func (c *Core) NextCommit() []store.Change { return c.journal.take(store.MaxComm
 // Committed announces the grants among the changes that still stand.
 func (c *Core) Committed(changes []store.Change) {
 	for _, change := range changes {
-		if t := c.tickets[change.ID]; change.Ticket != nil && t != nil && t.record == change.Ticket && !t.announced {
-			t.announced = true
-			c.reply(t, &wire.Reply{Reply: &wire.Reply_Grant{Grant: &wire.Grant{
-				Order: t.wireOrder(), Nodes: nodesOf(t.record), SlotsPerNode: int32(t.record.SlotsPerNode()), Stamp: t.stamp,
-			}}})
+		t, r := c.tickets[change.ID], change.Ticket
+		if r == nil || t == nil || t.record != r || t.announced && !t.adopted {
+			continue
 		}
+		reply := &wire.Reply{Reply: &wire.Reply_Grant{Grant: &wire.Grant{
+			Order: t.wireOrder(), Nodes: nodesOf(r), SlotsPerNode: int32(r.SlotsPerNode()), Stamp: t.stamp,
+			Bypass: r.Bypass, Handovers: r.Handovers, StartedAtMs: r.StartedAt.UnixMilli(),
+		}}}
+		if t.adopted {
+			reply.Adopted = &wire.Ask{Workload: r.Workload, Org: r.Org, User: r.User, Actor: r.Actor, Label: r.Label, LeaseMs: r.LeaseMillis, Attended: r.Attended}
+		}
+		t.announced, t.adopted = true, false
+		c.reply(t, reply)
 	}
 }
 

@@ -56,7 +56,7 @@ func (s *stage) connect(leader string, requests ...*wire.Request) *Session {
 }
 
 func (s *stage) tell(session *Session, requests ...*wire.Request) {
-	s.Receive(s.now, session, &wire.Requests{Requests: requests})
+	s.Receive(s.now, session, &wire.Requests{Seq: session.received + 1, Requests: requests})
 	s.Decide(s.now)
 }
 
@@ -67,7 +67,9 @@ func (s *stage) askFor(id string, round uint32) *wire.Request {
 func release(id string) *wire.Request {
 	return &wire.Request{Request: &wire.Request_Release{Release: id}}
 }
-func hold(id string) *wire.Request { return &wire.Request{Request: &wire.Request_Hold{Hold: id}} }
+func hold(id string) *wire.Request {
+	return &wire.Request{Request: &wire.Request_Ask{Ask: &wire.Ask{Id: id, Running: &wire.Grant{}}}}
+}
 
 func (s *stage) write(changes []store.Change) {
 	for _, c := range changes {
@@ -165,7 +167,7 @@ func TestTakeoverKeepsCountsAndOrder(t *testing.T) {
 	s.connect("B", s.askFor("b0", 1), s.askFor("b2", 2), s.askFor("b1", 2))
 	a = s.connect("A", hold("a1"), s.askFor("a2", 2))
 	s.commit()
-	s.want("queued a2, queued b0, queued b2, queued b1")
+	s.want("queued b0, queued b2, queued b1, queued a2")
 	s.tell(a, release("a1"))
 	s.commit()
 	s.want("grant b1/2")

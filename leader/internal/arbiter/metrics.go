@@ -1,6 +1,8 @@
 package arbiter
 
 import (
+	"time"
+
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
@@ -33,6 +35,8 @@ var (
 	clusterSlotsUsed  = prometheus.NewDesc("slotd_cluster_slots_used", "Slots that are granted.", nil, nil)
 	clusterOverdraft  = prometheus.NewDesc("slotd_cluster_slots_overdraft", "Slots held beyond their lanes' totals.", nil, nil)
 	policyVersion     = prometheus.NewDesc("slotd_policy_version", "The version of the policy in force.", nil, nil)
+	etcdInUse         = prometheus.NewDesc("slotd_etcd_in_use_bytes", "The part of etcd's database that is in use.", nil, nil)
+	etcdQuota         = prometheus.NewDesc("slotd_etcd_quota_bytes", "The size at which etcd refuses writes.", nil, nil)
 	workloadRunning   = workloadDesc("running", "Granted queries")
 	workloadQueued    = workloadDesc("queued", "Waiting queries")
 	workloadSlotsUsed = workloadDesc("slots_used", "Granted slots")
@@ -49,7 +53,7 @@ type usage struct{ arbiter *Arbiter }
 
 func (usage) Describe(descs chan<- *prometheus.Desc) {
 	for _, desc := range []*prometheus.Desc{
-		clusterNodes, clusterSlots, clusterSlotsUsed, clusterOverdraft, policyVersion,
+		clusterNodes, clusterSlots, clusterSlotsUsed, clusterOverdraft, policyVersion, etcdInUse, etcdQuota,
 		workloadRunning, workloadQueued, workloadSlotsUsed, workloadSlotLimit,
 	} {
 		descs <- desc
@@ -64,12 +68,16 @@ func (u usage) Collect(out chan<- prometheus.Metric) {
 	gauge := func(desc *prometheus.Desc, value int64, labels ...string) {
 		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(value), labels...)
 	}
-	s, states := t.status(), map[string]int64{"ready": 0, "suspect": 0}
+	s, states := t.status(), map[string]int64{"ready": 0, "suspect": 0, "draining": 0}
 	var overdraft int64
 	for _, n := range s.GetNodes() {
 		states[n.GetState()]++
 		overdraft += int64(n.GetOverdraft())
 	}
+	var space spaceWatch
+	t.step(func(time.Time) { space = t.space })
+	gauge(etcdInUse, space.latest.InUse)
+	gauge(etcdQuota, space.quota())
 	gauge(clusterOverdraft, overdraft)
 	gauge(policyVersion, s.GetPolicyVersion())
 	for state, count := range states {

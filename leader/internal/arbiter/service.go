@@ -75,7 +75,7 @@ func (a *Arbiter) Session(grpcStream wire.Arbiter_SessionServer) error {
 		cancel(err)
 	}()
 	go func() {
-		cancel(out.outbox.Drain(ctx, func(replies []*wire.Reply) error { return grpcStream.Send(&wire.Replies{Replies: replies}) }))
+		cancel(out.outbox.Drain(ctx, func(replies []*wire.Reply) error { return grpcStream.Send(session.Batch(replies)) }))
 	}()
 	<-ctx.Done()
 	return apierr.Unavailable("the arbiter ended the session: %v", context.Cause(ctx))
@@ -99,8 +99,8 @@ func (a *Arbiter) Explain(ctx context.Context, req *wire.ExplainRequest) (*wire.
 }
 
 // Orphans answers for the tickets of leaders that cannot.
-func (a *Arbiter) Orphans(ctx context.Context, req *wire.OrphansRequest) (*apiv1.ListTicketsResponse, error) {
-	filter, err := listing.NewFilter(req.GetFilter())
+func (a *Arbiter) Orphans(ctx context.Context, req *apiv1.ListTicketsRequest) (*apiv1.ListTicketsResponse, error) {
+	filter, err := listing.NewFilter(req)
 	if err != nil {
 		return nil, err
 	}
@@ -109,18 +109,9 @@ func (a *Arbiter) Orphans(ctx context.Context, req *wire.OrphansRequest) (*apiv1
 		return nil, err
 	}
 	var records []*store.Ticket
-	t.step(func(time.Time) {
-		if req.GetId() == "" {
-			records = t.core.Orphans()
-		} else if record := t.core.Orphan(req.GetId()); record != nil {
-			records = append(records, record)
-		}
-	})
+	t.step(func(time.Time) { records = t.core.Orphans() })
 	var tickets []*apiv1.Ticket
 	for _, record := range records {
-		if req.GetRevoke() && record.ID == req.GetId() {
-			a.agents.Revoke(ctx, record.ID, nodesOf(record))
-		}
 		if o := describe(record); filter.Wants(listing.KeyOf(o), o.GetState(), record.Workload, record.Org, record.User) {
 			tickets = append(tickets, o)
 		}
@@ -128,12 +119,28 @@ func (a *Arbiter) Orphans(ctx context.Context, req *wire.OrphansRequest) (*apiv1
 	return listing.Response(listing.Page(filter, tickets, listing.KeyOf)), nil
 }
 
+// Locate says which leader keeps a ticket, or that it runs without one.
+func (a *Arbiter) Locate(ctx context.Context, req *wire.LocateRequest) (*wire.Location, error) {
+	t, err := a.active(ctx)
+	if err != nil {
+		return nil, err
+	}
+	where := &wire.Location{}
+	t.step(func(time.Time) {
+		where.Keeper = t.core.Keeper(req.GetId())
+		if record := t.core.Orphan(req.GetId()); record != nil {
+			where.Orphan = describe(record)
+		}
+	})
+	return where, nil
+}
+
 func describe(record *store.Ticket) *apiv1.Ticket {
 	t := &apiv1.Ticket{
 		Id: record.ID, State: apiv1.TicketState_TICKET_STATE_RUNNING, Workload: record.Workload,
 		Org: record.Org, User: record.User, Label: record.Label, Leader: record.Leader,
 		CreatedAt: timestamppb.New(record.StartedAt), StartedAt: timestamppb.New(record.StartedAt), Lease: durationpb.New(record.Lease()),
-		Message: new("its leader is out of reach; its slots come back once its lease has passed"),
+		Message: new("its leader is out of reach; a renewal through another keeps it, or else its slots come back with its lease"),
 	}
 	for _, n := range record.Nodes {
 		t.Nodes = append(t.Nodes, &apiv1.TicketNode{Name: n.Name, Address: n.Address, Slots: int32(record.SlotsPerNode())})

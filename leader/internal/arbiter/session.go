@@ -8,9 +8,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/wire"
-	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
 // maxSilence is how long a session may go without a heartbeat. A frozen leader
@@ -33,12 +31,14 @@ type leader struct {
 	tickets        map[string]*ticket
 }
 
-// Session is one stream from a leader. Requests within it must arrive in order.
+// Session is one stream from a leader.
 type Session struct {
 	leader *leader
 	stamp  int64
-	heard  time.Time
-	synced bool
+	// heard is when the last batch came, and answered when the last heartbeat went.
+	heard, answered time.Time
+	received, sent  uint64
+	synced          bool
 	// Closed is true once the core has ended the session.
 	Closed  bool
 	replies []*wire.Reply
@@ -114,18 +114,30 @@ func (c *Core) Disconnect(now time.Time, s *Session) {
 
 // Receive takes a batch of a session's requests.
 func (c *Core) Receive(now time.Time, s *Session, batch *wire.Requests) {
-	if s.Closed {
+	if s.Closed || batch.GetSeq() <= s.received {
 		return
 	}
-	s.stamp, s.heard = batch.GetStamp(), now
+	if s.received++; batch.GetSeq() != s.received {
+		c.Disconnect(now, s)
+		return
+	}
+	if s.stamp, s.heard = batch.GetStamp(), now; now.Sub(s.answered) >= wire.HeartbeatEvery/2 {
+		s.answered = now
+		c.send(s, &wire.Reply{Reply: &wire.Reply_Heard{Heard: s.stamp}})
+	}
 	for _, request := range batch.GetRequests() {
 		switch request := request.GetRequest().(type) {
 		case *wire.Request_Ask:
-			c.ask(now, s, request.Ask)
+			switch ask := request.Ask; {
+			case ask.GetAdopt():
+				c.adopt(s, ask)
+			case ask.GetRunning() != nil:
+				c.hold(now, s, ask)
+			default:
+				c.ask(now, s, ask)
+			}
 		case *wire.Request_Release:
 			c.release(now, s, request.Release)
-		case *wire.Request_Hold:
-			c.hold(s, request.Hold)
 		case *wire.Request_Synced:
 			c.sync(now, s)
 		}
@@ -143,15 +155,6 @@ func (c *Core) release(now time.Time, s *Session, id string) {
 		c.remove(now, t)
 	}
 	c.send(s, &wire.Reply{Id: id, Reply: &wire.Reply_Released{Released: &wire.Released{Reason: wait.Reason}}})
-}
-
-func (c *Core) hold(s *Session, id string) {
-	if t := s.leader.tickets[id]; t != nil && t.announced {
-		t.session, t.probe = s, nil
-		return
-	}
-	c.send(s, &wire.Reply{Id: id, Reply: &wire.Reply_Revoked{Revoked: apierr.New(apiv1.CodeLost,
-		"the arbiter no longer counts the ticket: its leader was cut off for longer than its lease, or its key was deleted")}})
 }
 
 func (c *Core) sync(now time.Time, s *Session) {
@@ -196,4 +199,22 @@ func (c *Core) Flush() iter.Seq2[*Session, []*wire.Reply] {
 			}
 		}
 	}
+}
+
+// Batch wraps replies of the session for sending. Only its one sender may call it.
+func (s *Session) Batch(replies []*wire.Reply) *wire.Replies {
+	s.sent++
+	return &wire.Replies{Seq: s.sent, Replies: replies}
+}
+
+// InTouch reports whether at least half of so many leaders have lately been
+// heard from, or have not had the time.
+func (c *Core) InTouch(now time.Time, leaders int) bool {
+	heard := 0
+	for _, l := range c.leaders {
+		if l.session != nil && now.Sub(l.session.heard) < wire.MaxQuiet {
+			heard++
+		}
+	}
+	return 2*heard >= leaders || now.Sub(c.began) < 2*wire.MaxQuiet
 }

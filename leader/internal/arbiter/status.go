@@ -35,6 +35,9 @@ func (t *term) status() *apiv1.Status {
 				SlotsUsed: int64(w.SlotsUsed), SlotLimit: int64(w.SlotLimit), ConcurrencyLimit: int32(w.Settings.MaxConcurrentQueries),
 			})
 		}
+		if t.space.warning != "" {
+			s.Warnings = append(s.Warnings, t.space.warning)
+		}
 		t.addNodes(s, workloads)
 		t.addLeaders(s)
 		if rules.Policy.LongWorkload != "" {
@@ -59,6 +62,8 @@ func (t *term) addNodes(s *apiv1.Status, workloads []scheduler.WorkloadUse) {
 		}
 		if s.Nodes = append(s.Nodes, node); t.core.nodes[n.Name] != nil {
 			node.State, s.SlotsTotal = "ready", s.GetSlotsTotal()+int64(n.Slots)
+		} else if n.Draining {
+			node.State = "draining"
 		}
 		lanes := n.Lanes
 		if len(lanes) == 0 {

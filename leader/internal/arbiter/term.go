@@ -20,6 +20,8 @@ const (
 	// lastCommitWait bounds the commits with which a stopping arbiter clears
 	// the keys of released tickets.
 	lastCommitWait = time.Second
+	// auditEvery is how long a ticket's key can stay deleted by hand.
+	auditEvery = time.Second
 	// maxUnsent bounds the replies kept for a leader that does not read them.
 	maxUnsent = 1 << 19
 )
@@ -32,14 +34,16 @@ var (
 // term runs a Core against the clock, the streams and etcd.
 type term struct {
 	*Arbiter
-	elected *store.Term
-	dirty   wake.Signal
-	over    chan struct{}
+	elected   *store.Term
+	dirty     wake.Signal
+	over      chan struct{}
+	auditedAt time.Time
 
 	mu      sync.Mutex
 	core    *Core
 	cluster *view.Snapshot // what the core has been told
 	streams map[*Session]*stream
+	space   spaceWatch
 	// alarm fires at alarmAt, when a rate limit lets a waiter through.
 	alarm   *time.Timer
 	alarmAt time.Time
@@ -54,7 +58,7 @@ type stream struct {
 func newTerm(a *Arbiter, elected *store.Term, cluster *view.Snapshot, core *Core) *term {
 	t := &term{
 		Arbiter: a, elected: elected, core: core, cluster: cluster,
-		dirty: wake.NewSignal(), over: make(chan struct{}), streams: map[*Session]*stream{},
+		space: spaceWatch{assumedQuota: a.etcdQuota}, dirty: wake.NewSignal(), over: make(chan struct{}), streams: map[*Session]*stream{},
 	}
 	t.alarm = time.AfterFunc(time.Hour, func() { t.step(func(time.Time) { t.alarmAt = time.Time{} }) })
 	return t
@@ -69,14 +73,18 @@ func (t *term) run(parent context.Context) error {
 	defer end(nil)
 	context.AfterFunc(ctx, func() { close(t.over) })
 	running.Go(func() {
-		t.elected.Hold(ctx)
-		end(errSeatLost)
+		for more := true; more; more = wake.Sleep(ctx, spaceEvery) {
+			if space, err := t.proc.Store.Space(ctx); err == nil {
+				t.step(func(now time.Time) { t.space.observe(now, space) })
+			}
+		}
 	})
 	running.Go(func() {
 		t.view.Changed.Await(ctx, func() bool { t.step(func(time.Time) {}); return false })
 	})
 	running.Go(func() {
 		for wake.Sleep(ctx, tickEvery) {
+			t.dirty.Raise() // For the audit.
 			var probes []*Probe
 			t.step(func(now time.Time) { probes = t.core.Tick(now) })
 			for _, p := range probes {
@@ -96,8 +104,9 @@ func (t *term) run(parent context.Context) error {
 			if err := t.commit(writing); err != nil {
 				return err
 			}
+			t.audit(ctx)
 		case <-ctx.Done():
-			if parent.Err() != nil {
+			if !errors.Is(context.Cause(ctx), errSeatLost) {
 				return t.commit(writing)
 			}
 			return context.Cause(ctx)
@@ -105,7 +114,7 @@ func (t *term) run(parent context.Context) error {
 	}
 }
 
-// commit writes until the journal is empty. One commit is in flight at a time,
+// commit writes until the journal is empty, or an audit is due. One commit is in flight at a time,
 // and the next batch forms meanwhile.
 func (t *term) commit(ctx context.Context) error {
 	var changes []store.Change
@@ -123,7 +132,38 @@ func (t *term) commit(ctx context.Context) error {
 		}
 		t.metrics.commitSeconds.Observe(time.Since(began).Seconds())
 		t.metrics.commitWrites.Observe(float64(len(changes)))
+		if time.Since(t.auditedAt) > auditEvery {
+			t.dirty.Raise()
+			t.step(func(time.Time) { t.core.Committed(changes) })
+			return nil
+		}
 	}
+}
+
+// audit mends tickets' keys that were changed by hand, so that the next arbiter
+// reads the truth. Counting them is far cheaper than watching every write. If
+// etcd does not answer, the next commit finds out.
+func (t *term) audit(ctx context.Context) {
+	if time.Since(t.auditedAt) <= auditEvery {
+		return
+	}
+	t.auditedAt = time.Now()
+	ctx, cancel := context.WithTimeout(ctx, auditEvery)
+	defer cancel()
+	count, err := t.elected.CountTickets(ctx)
+	stored := count
+	if t.step(func(time.Time) { stored = t.core.Stored() }); err != nil || count == stored {
+		return
+	}
+	tickets, present, err := t.elected.Tickets(ctx)
+	if err != nil {
+		return
+	}
+	for _, ticket := range tickets {
+		present = append(present, ticket.ID)
+	}
+	t.proc.Log.Warn("tickets in etcd were changed by hand; putting them right", "found", count, "expected", stored)
+	t.step(func(time.Time) { t.core.Repair(present) })
 }
 
 // step reports an event to the core and carries out what follows from it.
@@ -156,16 +196,10 @@ func (t *term) step(event func(now time.Time)) {
 	}
 }
 
-// probe counts an agent that cannot be reached as holding the ticket for as
-// long as etcd lists it. After that there is no telling it from a dead one.
 func (t *term) probe(ctx context.Context, p *Probe) {
-	dropped := true
-	for i, presence := range t.agents.Probe(ctx, p.Ticket, p.Nodes) {
-		listed := func(n store.Node) bool { return n.Instance == p.Nodes[i].GetInstance() }
-		if presence == agents.Held || presence == agents.Unreachable && slices.ContainsFunc(t.view.Now().Registered, listed) {
-			dropped = false
-		}
-	}
+	dropped := agents.Dropped(ctx, t.agents, p.Ticket, p.Nodes, func(instance string) bool {
+		return slices.ContainsFunc(t.view.Now().Registered, func(n store.Node) bool { return n.Instance == instance })
+	})
 	t.step(func(now time.Time) {
 		if ctx.Err() == nil && t.core.Probed(now, p, dropped) {
 			t.proc.Log.Info("freed the ticket of a lost leader", "ticket", p.Ticket)

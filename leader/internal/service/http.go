@@ -11,13 +11,13 @@ import (
 	"slices"
 	"strings"
 	"time"
-	"unicode/utf8"
 
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/apijson"
+	"github.com/slotd/slotd/internal/auth"
 	"github.com/slotd/slotd/internal/text"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/pkg/policy"
@@ -42,30 +42,38 @@ func (m methods) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	apijson.Write(w, http.StatusMethodNotAllowed, &apiv1.ErrorResponse{Error: apierr.Invalid("this path takes %s", allowed)})
 }
 
-func newHandler(api apiv1.LeaderServer, rules apiv1.PoliciesServer) http.Handler {
-	mux := http.NewServeMux()
-	mux.Handle("/v1/tickets", methods{"POST": endpoint(api.Admit, created), "GET": endpoint(api.ListTickets, nil)})
-	mux.Handle("/v1/tickets/{id}", methods{"GET": endpoint(api.GetTicket, nil), "DELETE": endpoint(api.ReleaseTicket, nil)})
-	mux.Handle("/v1/tickets/{id}/renew", methods{"POST": endpoint(api.RenewTicket, nil)})
-	mux.Handle("/v1/status", methods{"GET": endpoint(api.GetStatus, nil)})
-	mux.Handle("/v1/policy", methods{
-		"GET": endpoint(rules.GetPolicy, tagged), "PUT": endpoint(rules.PutPolicy, nil), "DELETE": endpoint(rules.ResetPolicy, nil),
-	})
-	mux.Handle("/v1/policy/history", methods{"GET": endpoint(rules.ListPolicyVersions, nil)})
-	mux.Handle("/v1/policy/rollback", methods{"POST": endpoint(rules.RollBackPolicy, nil)})
-	mux.Handle("/v1/sql", methods{"POST": endpoint(rules.ExecuteSql, nil)})
-	mux.Handle("/v1/workloads", methods{"GET": endpoint(rules.ListWorkloads, nil)})
-	mux.Handle("/v1/resources", methods{"GET": endpoint(rules.ListResources, nil)})
-	mux.Handle("/v1/scheduler", methods{"GET": endpoint(rules.GetScheduler, nil)})
+func newHandler(guard *auth.Guard, api apiv1.LeaderServer, rules apiv1.PoliciesServer) http.Handler {
+	mux, paths := http.NewServeMux(), map[string]methods{}
+	for call, handler := range map[string]http.HandlerFunc{
+		apiv1.Leader_Admit_FullMethodName:                endpoint(api.Admit, created),
+		apiv1.Leader_ListTickets_FullMethodName:          endpoint(api.ListTickets, nil),
+		apiv1.Leader_GetTicket_FullMethodName:            endpoint(api.GetTicket, nil),
+		apiv1.Leader_RenewTicket_FullMethodName:          endpoint(api.RenewTicket, nil),
+		apiv1.Leader_ReleaseTicket_FullMethodName:        endpoint(api.ReleaseTicket, nil),
+		apiv1.Leader_GetStatus_FullMethodName:            endpoint(api.GetStatus, nil),
+		apiv1.Leader_DrainNode_FullMethodName:            endpoint(api.DrainNode, nil),
+		apiv1.Policies_GetPolicy_FullMethodName:          endpoint(rules.GetPolicy, tagged),
+		apiv1.Policies_PutPolicy_FullMethodName:          endpoint(rules.PutPolicy, nil),
+		apiv1.Policies_ResetPolicy_FullMethodName:        endpoint(rules.ResetPolicy, nil),
+		apiv1.Policies_ListPolicyVersions_FullMethodName: endpoint(rules.ListPolicyVersions, nil),
+		apiv1.Policies_RollBackPolicy_FullMethodName:     endpoint(rules.RollBackPolicy, nil),
+		apiv1.Policies_ExecuteSql_FullMethodName:         endpoint(rules.ExecuteSql, nil),
+		apiv1.Policies_ListWorkloads_FullMethodName:      endpoint(rules.ListWorkloads, nil),
+		apiv1.Policies_ListResources_FullMethodName:      endpoint(rules.ListResources, nil),
+		apiv1.Policies_GetScheduler_FullMethodName:       endpoint(rules.GetScheduler, nil),
+	} {
+		method, path, _ := apijson.Route(call)
+		if paths[path] == nil {
+			paths[path] = methods{}
+			mux.Handle(path, paths[path])
+		}
+		paths[path][method] = guard.Handler(call, handler)
+	}
 	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
 		apijson.WriteError(w, apierr.New(apiv1.CodeNotFound, "there is no route %q: see /v1/status, /v1/tickets, /v1/policy, /metrics, /healthz and /readyz",
 			text.Clip(r.URL.Path)))
 	})
-	guard := http.NewCrossOriginProtection()
-	guard.SetDenyHandler(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-		apijson.WriteError(w, apierr.New(apiv1.CodeForbidden, "a web page from another origin may not call this API"))
-	}))
-	return guard.Handler(mux)
+	return mux
 }
 
 func created(header http.Header, t *apiv1.Ticket) int {
@@ -92,6 +100,7 @@ func endpoint[T any, Req interface {
 	proto.Message
 }, Reply proto.Message](call func(context.Context, Req) (Reply, error), statusOf func(http.Header, Reply) int) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
+		_ = http.NewResponseController(w).SetWriteDeadline(time.Time{}) // The call may wait long.
 		req := Req(new(T))
 		var reply Reply
 		err := read(w, r, req)
@@ -141,10 +150,10 @@ func read(w http.ResponseWriter, r *http.Request, req proto.Message) error {
 	if err != nil {
 		return apierr.Invalid("%v", err)
 	}
-	if id := r.PathValue("id"); !utf8.ValidString(id) {
-		return apierr.NoTicket(id)
-	} else if m := req.ProtoReflect(); id != "" {
-		m.Set(m.Descriptor().Fields().ByName("id"), protoreflect.ValueOfString(id))
+	for _, name := range []protoreflect.Name{"id", "node"} {
+		if value := r.PathValue(string(name)); value != "" {
+			req.ProtoReflect().Set(fields.ByName(name), protoreflect.ValueOfString(strings.ToValidUTF8(value, "\ufffd")))
+		}
 	}
 	return nil
 }

@@ -6,7 +6,6 @@ import (
 	"sync"
 
 	"github.com/slotd/slotd/internal/apierr"
-	"github.com/slotd/slotd/internal/wire"
 	"github.com/slotd/slotd/leader/internal/listing"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
@@ -24,7 +23,7 @@ func (r *Router) ListTickets(ctx context.Context, req *apiv1.ListTicketsRequest)
 	for i, l := range leaders {
 		asking.Go(func() { pages[i], errs[i] = list.on(ctx, r, l, arbiterWait, req) })
 	}
-	pages[len(leaders)], errs[len(leaders)] = r.orphans(ctx, &wire.OrphansRequest{Filter: req})
+	pages[len(leaders)], errs[len(leaders)] = r.orphans(ctx, req)
 	asking.Wait()
 
 	var merged []*apiv1.Ticket

@@ -10,21 +10,20 @@ import (
 
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/store"
-	"github.com/slotd/slotd/internal/transport"
 	"github.com/slotd/slotd/leader/internal/view"
 )
 
 // peers has a connection to each leader that calls have been forwarded to.
 type peers struct {
-	network transport.Network
-	view    *view.View
+	dial func(address string) (*grpc.ClientConn, error)
+	view *view.View
 
 	mu    sync.Mutex
 	conns map[string]*grpc.ClientConn // by instance; nil once closed
 }
 
-func newPeers(network transport.Network, v *view.View) *peers {
-	return &peers{network: network, view: v, conns: map[string]*grpc.ClientConn{}}
+func newPeers(dial func(string) (*grpc.ClientConn, error), v *view.View) *peers {
+	return &peers{dial: dial, view: v, conns: map[string]*grpc.ClientConn{}}
 }
 
 func (p *peers) conn(leader store.Process) (*grpc.ClientConn, error) {
@@ -42,7 +41,7 @@ func (p *peers) conn(leader store.Process) (*grpc.ClientConn, error) {
 			delete(p.conns, instance)
 		}
 	}
-	conn, err := transport.NewClient(p.network.Dial, leader.Address)
+	conn, err := p.dial(leader.Address)
 	if err == nil {
 		p.conns[leader.Instance] = conn
 	}

@@ -14,6 +14,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/auth"
 	"github.com/slotd/slotd/internal/store"
 	"github.com/slotd/slotd/internal/text"
 	"github.com/slotd/slotd/internal/wake"
@@ -132,12 +133,16 @@ func (p *policies) change(ctx context.Context, req changeRequest, whole bool, ed
 	if max(len(req.author), len(req.note)) > maxNoteBytes {
 		return nil, apierr.Invalid("author and note may each have %d bytes", maxNoteBytes)
 	}
+	who := auth.From(ctx)
+	if req.author = who.Author(req.author); who.Role != auth.Admin {
+		return nil, auth.Forbidden(who)
+	}
 	trying, cancel := context.WithTimeout(ctx, changeWait)
 	defer cancel()
 	for pause := 5 * time.Millisecond; trying.Err() == nil; pause = min(2*pause, 100*time.Millisecond) {
 		reply, revision, err := p.try(trying, req, whole, edit)
 		if reply != nil && reply.GetChanged() {
-			p.router.proc.Log.Info("policy changed", "version", reply.GetVersion(), "author", req.author, "note", req.note)
+			p.router.proc.Log.Info("policy changed", "version", reply.GetVersion(), "author", req.author, "from", who.From, "note", req.note)
 			reply.Warnings = append(reply.Warnings, p.spread(ctx, revision)...)
 			reply.Warnings = append(reply.Warnings, p.router.view.Now().Router.Misfits()...)
 		}

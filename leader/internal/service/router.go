@@ -2,9 +2,6 @@ package service
 
 import (
 	"context"
-	"errors"
-	"slices"
-	"strings"
 	"time"
 
 	"google.golang.org/grpc"
@@ -12,6 +9,7 @@ import (
 
 	"github.com/slotd/slotd/hashring"
 	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/auth"
 	"github.com/slotd/slotd/internal/process"
 	"github.com/slotd/slotd/internal/store"
 	"github.com/slotd/slotd/internal/wire"
@@ -23,30 +21,40 @@ const (
 	// peerWait bounds a forwarded call, on top of any wait that it asks for.
 	peerWait = 5 * time.Second
 	// arbiterWait bounds a call to the arbiter, and the wait for there to be one.
-	arbiterWait = 3 * time.Second
+	arbiterWait     = 3 * time.Second
+	maxOtherLeaders = 8
+	// renewWait is short, so that a holder has time left to get past a silent leader.
+	renewWait = time.Second
 	// explainWait is short because a ticket is worth returning without its position.
 	explainWait = time.Second
 )
+
+// Local is what one leader can do by itself.
+type Local interface {
+	wire.PeerServer
+	Keeps(ticket string) bool
+	Adopt(ctx context.Context, ticket string) error
+}
 
 // Router is the Leader service.
 type Router struct {
 	apiv1.UnimplementedLeaderServer
 	proc  *process.Process
 	view  *view.View
-	local wire.PeerServer
+	local Local
 	peers *peers
 	// noArbiter says why there is no arbiter to ask.
 	noArbiter func() string
 }
 
 // Register adds the API to the process. local answers for this leader alone.
-func Register(proc *process.Process, v *view.View, local wire.PeerServer, noArbiter func() string) *Router {
-	r := &Router{proc: proc, view: v, local: local, peers: newPeers(proc.Network, v), noArbiter: noArbiter}
+func Register(proc *process.Process, v *view.View, local Local, noArbiter func() string) *Router {
+	r := &Router{proc: proc, view: v, local: local, peers: newPeers(proc.Dial, v), noArbiter: noArbiter}
 	wire.RegisterPeerServer(proc.GRPC, local)
-	apiv1.RegisterLeaderServer(proc.GRPC, r)
+	apiv1.RegisterLeaderServer(proc.GRPC, scoped{r})
 	rules := &policies{router: r, turn: make(chan struct{}, 1)}
 	apiv1.RegisterPoliciesServer(proc.GRPC, rules)
-	proc.Mux.Handle("/", newHandler(r, rules))
+	proc.Mux.Handle("/", newHandler(proc.Guard, scoped{r}, rules))
 	return r
 }
 
@@ -91,39 +99,37 @@ func (r *Router) Admit(ctx context.Context, req *apiv1.AdmitRequest) (*apiv1.Tic
 		keeper, _ = leaderWith(leaders, picked[0])
 	}
 	t, err := admit.on(ctx, r, keeper, 0, req)
-	r.explain(ctx, t)
+	if r.explain(ctx, t); err == nil {
+		others := r.leaders()[1:]
+		for _, other := range others[:min(len(others), maxOtherLeaders)] {
+			t.OtherLeaders = append(t.OtherLeaders, &apiv1.LeaderAddress{Address: other.Address, HttpAddress: other.HTTP})
+		}
+	}
 	return t, err
 }
 
 // GetTicket implements apiv1.LeaderServer.
 func (r *Router) GetTicket(ctx context.Context, req *apiv1.GetTicketRequest) (*apiv1.Ticket, error) {
-	t, err := onKeeper(ctx, r, get, min(max(req.GetWait().AsDuration(), 0), time.Hour)+peerWait, req)
-	if errors.Is(err, errNoKeeper) {
-		return r.orphan(ctx, &wire.OrphansRequest{Id: req.GetId()})
-	}
-	return t, err
+	return onKeeper(ctx, r, get, min(max(req.GetWait().AsDuration(), 0), time.Hour)+peerWait, false, req)
 }
 
 // RenewTicket implements apiv1.LeaderServer.
 func (r *Router) RenewTicket(ctx context.Context, req *apiv1.RenewTicketRequest) (*apiv1.Ticket, error) {
-	t, err := onKeeper(ctx, r, renew, peerWait, req)
-	if !errors.Is(err, errNoKeeper) {
-		return t, err
+	t, err := onKeeper(ctx, r, renew, renewWait, true, req)
+	if instance := instanceOf(req.GetId()); instance != "" && apiv1.AsError(err).GetCode() == apiv1.CodeNotFound {
+		if _, listed := leaderWith(r.view.Now().Leaders, instance); !listed {
+			return nil, apierr.New(apiv1.CodeLost, "the leader that kept ticket %s is gone, and its lease has passed", req.GetId())
+		}
 	}
-	if _, err := r.orphan(ctx, &wire.OrphansRequest{Id: req.GetId()}); apiv1.AsError(err).GetCode() == apiv1.CodeNotFound {
-		return nil, apierr.New(apiv1.CodeLost, "the leader that kept ticket %s is gone", req.GetId())
-	}
-	return nil, apierr.Unavailable("the leader that keeps ticket %s is out of reach", req.GetId())
+	return t, err
 }
 
 // ReleaseTicket implements apiv1.LeaderServer.
 func (r *Router) ReleaseTicket(ctx context.Context, req *apiv1.ReleaseTicketRequest) (*apiv1.Ticket, error) {
-	t, err := onKeeper(ctx, r, release, peerWait, req)
-	if !errors.Is(err, errNoKeeper) {
-		return t, err
-	}
-	if t, err = r.orphan(ctx, &wire.OrphansRequest{Id: req.GetId(), Revoke: true}); err == nil {
-		t.State = apiv1.TicketState_TICKET_STATE_CANCELLED
+	t, err := onKeeper(ctx, r, release, peerWait, true, req)
+	if !req.GetHolder() && t.GetState() == apiv1.TicketState_TICKET_STATE_CANCELLED {
+		r.proc.Log.Info("ticket cancelled", "ticket", t.GetId(), "org", t.GetOrg(), "user", t.GetUser(),
+			"author", auth.From(ctx).Author(""), "reason", req.GetMessage())
 	}
 	return t, err
 }
@@ -155,57 +161,6 @@ func (r *Router) leaders() []store.Process {
 	return leaders
 }
 
-// instanceOf returns the instance that a well-formed ticket ID names.
-func instanceOf(id string) string {
-	instance, number, _ := strings.Cut(id, "-")
-	const digits, letters = "0123456789", "abcdefghijklmnopqrstuvwxyz"
-	if len(instance) != process.InstanceLength || strings.Trim(instance, letters+digits) != "" ||
-		number == "" || len(number) > 20 || strings.Trim(number, digits) != "" {
-		return ""
-	}
-	return instance
-}
-
-func leaderWith(leaders []store.Leader, instance string) (store.Process, bool) {
-	if i := slices.IndexFunc(leaders, func(l store.Leader) bool { return l.Instance == instance }); i >= 0 {
-		return leaders[i].Process, true
-	}
-	return store.Process{}, false
-}
-
-var errNoKeeper = errors.New("the ticket's leader is gone")
-
-// onKeeper makes a call about a ticket on the leader that keeps it. An ID that
-// is none goes to this leader, which will not find it.
-func onKeeper[Req interface{ GetId() string }](ctx context.Context, r *Router, m method[Req, *apiv1.Ticket], wait time.Duration, req Req) (*apiv1.Ticket, error) {
-	instance, cluster := instanceOf(req.GetId()), r.view.Now()
-	keeper, listed := leaderWith(cluster.Leaders, instance)
-	if instance == "" || instance == r.proc.Self.Instance {
-		keeper, listed = r.proc.Self, true
-	}
-	known := listed
-	if !known {
-		keeper, known = leaderWith(cluster.Unlisted, instance)
-	}
-	if !known { // It may have started a moment ago.
-		reading, cancel := context.WithTimeout(ctx, explainWait)
-		defer cancel()
-		leaders, err := r.proc.Store.Leaders(reading)
-		if keeper, listed = leaderWith(leaders, instance); err != nil {
-			return nil, apierr.Unavailable("cannot look up the ticket's leader in etcd: %v", err)
-		} else if !listed {
-			return nil, errNoKeeper
-		}
-	}
-	t, err := m.on(ctx, r, keeper, wait, req)
-	// Another leader may have the address by now.
-	if code := apiv1.AsError(err).GetCode(); !listed && (code == apiv1.CodeUnavailable || code == apiv1.CodeNotFound) {
-		return nil, errNoKeeper
-	}
-	r.explain(ctx, t)
-	return t, err
-}
-
 func (r *Router) arbiter(ctx context.Context) (arbiter store.Process, _ error) {
 	ctx, cancel := context.WithTimeout(ctx, arbiterWait)
 	defer cancel()
@@ -215,7 +170,7 @@ func (r *Router) arbiter(ctx context.Context) (arbiter store.Process, _ error) {
 	return arbiter, nil
 }
 
-func (r *Router) orphans(ctx context.Context, req *wire.OrphansRequest) (*apiv1.ListTicketsResponse, error) {
+func (r *Router) orphans(ctx context.Context, req *apiv1.ListTicketsRequest) (*apiv1.ListTicketsResponse, error) {
 	arbiter, err := r.arbiter(ctx)
 	if err != nil {
 		return nil, err
@@ -223,17 +178,6 @@ func (r *Router) orphans(ctx context.Context, req *wire.OrphansRequest) (*apiv1.
 	return callPeer(ctx, r.peers, arbiter, arbiterWait, func(ctx context.Context, conn *grpc.ClientConn) (*apiv1.ListTicketsResponse, error) {
 		return wire.NewArbiterClient(conn).Orphans(ctx, req)
 	})
-}
-
-func (r *Router) orphan(ctx context.Context, req *wire.OrphansRequest) (*apiv1.Ticket, error) {
-	found, err := r.orphans(ctx, req)
-	if err != nil {
-		return nil, err
-	}
-	if len(found.GetTickets()) == 0 {
-		return nil, apierr.NoTicket(req.GetId())
-	}
-	return found.GetTickets()[0], nil
 }
 
 // explain adds what the arbiter knows to those of the tickets that are queued.

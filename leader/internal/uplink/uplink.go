@@ -6,10 +6,7 @@
 package uplink
 
 import (
-	"cmp"
 	"context"
-	"maps"
-	"slices"
 	"sync"
 	"time"
 
@@ -23,6 +20,8 @@ import (
 
 const (
 	redialPause = 25 * time.Millisecond
+	// giveUpAfter is how long a quiet session is kept.
+	giveUpAfter = 5 * time.Second
 	// maxUnsent bounds the requests kept for an arbiter that does not read them.
 	maxUnsent = 1 << 19
 )
@@ -31,30 +30,30 @@ const (
 type Uplink struct {
 	proc *process.Process
 	view *view.View
-	// born is the zero of the stamps.
-	born time.Time
-	// Changed is notified when the answer of Ready changes.
+	// Changed is notified when an answer of Ready or Unanswered may have changed.
 	Changed wake.Broadcast
 
 	mu      sync.Mutex
-	seats   map[string]*Seat
-	arrived uint64
-	epoch   uint64
+	book    *Book
 	session *session // nil while there is none
+	// unanswered is a term whose arbiter has failed or gone quiet, or 0.
+	unanswered int64
 }
 
 type session struct {
-	outbox *transport.Outbox[*wire.Request]
-	ctx    context.Context //nolint:containedctx // It is the session's own life.
-	end    context.CancelFunc
-	ready  bool
+	outbox  *transport.Outbox[*wire.Request]
+	ctx     context.Context //nolint:containedctx // It is the session's own life.
+	end     context.CancelFunc
+	term    int64
+	ready   bool
+	heardAt time.Time
 	// leaving has a channel for each release that waits for its answer.
 	leaving map[string]chan string
 }
 
 // New returns an uplink without a session.
 func New(proc *process.Process, v *view.View) *Uplink {
-	return &Uplink{proc: proc, view: v, born: time.Now(), seats: map[string]*Seat{}}
+	return &Uplink{proc: proc, view: v, book: NewBook(time.Now(), proc.Self.Name, proc.Self.Instance)}
 }
 
 func (u *Uplink) locked(do func()) {
@@ -64,24 +63,38 @@ func (u *Uplink) locked(do func()) {
 }
 
 // Ready reports whether an arbiter is serving this leader.
-func (u *Uplink) Ready() (ready bool) {
-	u.locked(func() { ready = u.session != nil && u.session.ready })
+func (u *Uplink) Ready() bool { return u.ReadyAfter(0) }
+
+// ReadyAfter is Ready for an arbiter of a later term than the given one.
+func (u *Uplink) ReadyAfter(term int64) (ready bool) {
+	u.locked(func() { ready = u.session != nil && u.session.ready && u.session.term > term })
 	return ready
+}
+
+// Unanswered reports whether the arbiter of a term has failed this leader.
+func (u *Uplink) Unanswered(term int64) (yes bool) {
+	u.locked(func() { yes = u.unanswered == term })
+	return yes
 }
 
 // Run opens one session after another, until ctx ends.
 func (u *Uplink) Run(ctx context.Context) {
 	var arbiter store.Arbiter
 	for u.view.Changed.Await(ctx, func() bool { arbiter = u.view.Now().Arbiter; return arbiter.Term != 0 }) {
-		s := &session{outbox: transport.NewOutbox[*wire.Request](), leaving: map[string]chan string{}}
+		s := &session{outbox: transport.NewOutbox[*wire.Request](), leaving: map[string]chan string{}, term: arbiter.Term, heardAt: time.Now()}
 		s.ctx, s.end = context.WithCancel(ctx)
 		err := u.converse(s, arbiter)
-		u.locked(func() { u.session = nil })
+		u.locked(func() {
+			u.session, u.unanswered = nil, s.term
+			u.book.Close()
+		})
 		u.Changed.Notify()
 		if s.ready && ctx.Err() == nil {
 			u.proc.Log.Warn("lost the arbiter; running queries go on, new ones wait", "arbiter", arbiter.Name, "error", err)
 		}
-		if !wake.Sleep(ctx, redialPause) {
+		pause, cancel := context.WithTimeout(ctx, redialPause)
+		u.view.Changed.Await(pause, func() bool { return u.view.Now().Arbiter.Term != s.term })
+		if cancel(); ctx.Err() != nil {
 			return
 		}
 	}
@@ -96,7 +109,8 @@ func (u *Uplink) converse(s *session, arbiter store.Arbiter) error {
 		u.view.Changed.Await(s.ctx, func() bool { return u.view.Now().Arbiter.Term != arbiter.Term })
 		s.end()
 	})
-	conn, err := transport.NewClient(u.proc.Network.Dial, arbiter.Address)
+	running.Go(func() { u.beat(s) })
+	conn, err := u.proc.Dial(arbiter.Address)
 	if err != nil {
 		return err
 	}
@@ -105,47 +119,40 @@ func (u *Uplink) converse(s *session, arbiter store.Arbiter) error {
 	if err != nil {
 		return err
 	}
-	u.open(s, arbiter.Term)
+	u.locked(func() {
+		u.session = s
+		u.book.Open(time.Now(), s.term, s.send)
+	})
 	running.Go(func() {
 		// Recv reports why a send failed.
 		_ = s.outbox.Drain(s.ctx, func(requests []*wire.Request) error {
-			return stream.Send(&wire.Requests{Stamp: int64(time.Since(u.born)), Requests: requests})
+			var batch *wire.Requests
+			u.locked(func() { batch = u.book.Batch(time.Now(), requests) })
+			return stream.Send(batch)
 		})
 	})
-	running.Go(func() {
-		for wake.Sleep(s.ctx, wire.HeartbeatEvery) {
-			s.outbox.Put()
-		}
-	})
-	for {
-		batch, err := stream.Recv()
-		if err != nil {
-			return err
-		}
-		var callbacks []func()
-		u.locked(func() { callbacks = u.receive(s, arbiter, batch.GetReplies()) })
-		for _, callback := range callbacks {
-			callback()
+	for err == nil {
+		var batch *wire.Replies
+		if batch, err = stream.Recv(); err == nil {
+			err = u.receive(s, arbiter, batch)
 		}
 	}
+	return err
 }
 
-// open names all tickets to the arbiter, in the order in which they came.
-func (u *Uplink) open(s *session, term int64) {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	u.session, u.epoch = s, u.epoch+1
-	s.send(&wire.Request{Request: &wire.Request_Hello{Hello: &wire.Hello{
-		Leader: u.proc.Self.Name, Instance: u.proc.Self.Instance, Epoch: u.epoch, Term: term,
-	}}})
-	for _, seat := range slices.SortedFunc(maps.Values(u.seats), func(a, b *Seat) int { return cmp.Compare(a.arrival, b.arrival) }) {
-		if seat.granted {
-			s.send(&wire.Request{Request: &wire.Request_Hold{Hold: seat.ID}})
-		} else {
-			s.send(seat.nextAsk())
-		}
+// beat sends heartbeats, and notices when none come back.
+func (u *Uplink) beat(s *session) {
+	for wake.Sleep(s.ctx, wire.HeartbeatEvery) {
+		s.outbox.Put()
+		u.locked(func() {
+			if quiet := time.Since(s.heardAt); quiet > giveUpAfter {
+				s.end()
+			} else if quiet > wire.MaxQuiet {
+				u.unanswered = s.term
+				u.Changed.Notify()
+			}
+		})
 	}
-	s.send(&wire.Request{Request: &wire.Request_Synced{Synced: &wire.Synced{}}})
 }
 
 func (s *session) send(request *wire.Request) {
@@ -154,36 +161,31 @@ func (s *session) send(request *wire.Request) {
 	}
 }
 
-// receive returns the callbacks to make once the lock is released.
-func (u *Uplink) receive(s *session, arbiter store.Arbiter, replies []*wire.Reply) (callbacks []func()) {
-	for _, reply := range replies {
-		seat := u.seats[reply.GetId()]
+func (u *Uplink) receive(s *session, arbiter store.Arbiter, batch *wire.Replies) (err error) {
+	var events []Event
+	u.locked(func() {
+		s.heardAt, u.unanswered = time.Now(), 0
+		events, err = u.book.Receive(batch)
+		for _, e := range events {
+			if answer := s.leaving[e.GetId()]; answer != nil && e.GetReleased() != nil {
+				answer <- e.GetReleased().GetReason()
+				delete(s.leaving, e.GetId())
+			}
+			s.ready = s.ready || e.GetReady() != nil
+		}
+	})
+	for _, e := range events {
 		switch {
-		case reply.GetReady() != nil:
-			s.ready = true
+		case e.GetReady() != nil:
 			u.Changed.Notify()
 			u.proc.Log.Info("connected to the arbiter", "arbiter", arbiter.Name, "term", arbiter.Term)
-		case reply.GetReleased() != nil:
-			if answer := s.leaving[reply.GetId()]; answer != nil {
-				answer <- reply.GetReleased().GetReason()
-				delete(s.leaving, reply.GetId())
-			}
-		case seat == nil:
-		case reply.GetRevoked() != nil:
-			if seat.granted {
-				callbacks = append(callbacks, func() { seat.Holder.Revoked(reply.GetRevoked()) })
-			}
-		case reply.GetRound() != seat.round || seat.granted:
-		case reply.GetQueued() != nil:
-			seat.order = reply.GetQueued()
-			callbacks = append(callbacks, seat.Holder.Queued)
-		case reply.GetGrant() != nil:
-			seat.order, seat.granted = reply.GetGrant().GetOrder(), true
-			seat.answer <- reply
-		case reply.GetRefused() != nil:
-			delete(u.seats, seat.ID)
-			seat.answer <- reply
+		case e.GetQueued() != nil:
+			e.Seat.Holder.Queued()
+		case e.GetRevoked() != nil:
+			e.Seat.Holder.Revoked(e.GetRevoked().GetMoved())
+		case e.Seat != nil:
+			e.Seat.answer <- e.Reply
 		}
 	}
-	return callbacks
+	return err
 }

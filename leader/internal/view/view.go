@@ -25,7 +25,7 @@ type Snapshot struct {
 	Rules  *Rules
 	Router *scheduler.Router
 	// Registered is all agents in etcd, by name, and Online those of them that
-	// gossip does not suspect.
+	// are not draining and that gossip does not suspect.
 	Registered, Online []store.Node
 	// NodesVersion grows when Online changes.
 	NodesVersion uint64
@@ -122,12 +122,11 @@ func (v *View) update(read *atomic.Bool, change func(*Snapshot)) {
 }
 
 func (v *View) setNodes(s *Snapshot, registered []store.Node) {
-	online := registered
-	if gossip := v.proc.Gossip; gossip != nil {
-		online = slices.DeleteFunc(slices.Clone(registered), func(n store.Node) bool { return gossip.Suspect(n.Instance) })
-	}
+	online := slices.DeleteFunc(slices.Clone(registered), func(n store.Node) bool {
+		return n.Draining || v.proc.Gossip != nil && v.proc.Gossip.Suspect(n.Instance)
+	})
 	if len(online) != len(s.Online) {
-		v.proc.Log.Info("nodes changed", "online", len(online), "suspect", len(registered)-len(online))
+		v.proc.Log.Info("nodes changed", "online", len(online), "suspect_or_draining", len(registered)-len(online))
 	}
 	same := slices.EqualFunc(online, s.Online, func(a, b store.Node) bool { return reflect.DeepEqual(a, b) })
 	if s.Registered, s.Online = registered, online; !same {

@@ -31,6 +31,9 @@ const (
 	AgentResult_AGENT_RESULT_NOT_HELD    AgentResult = 4
 	AgentResult_AGENT_RESULT_INVALID     AgentResult = 5
 	AgentResult_AGENT_RESULT_STOPPING    AgentResult = 6
+	AgentResult_AGENT_RESULT_DRAINING    AgentResult = 7
+	// Another leader has adopted the ticket.
+	AgentResult_AGENT_RESULT_MOVED AgentResult = 8
 )
 
 // Enum value maps for AgentResult.
@@ -43,6 +46,8 @@ var (
 		4: "AGENT_RESULT_NOT_HELD",
 		5: "AGENT_RESULT_INVALID",
 		6: "AGENT_RESULT_STOPPING",
+		7: "AGENT_RESULT_DRAINING",
+		8: "AGENT_RESULT_MOVED",
 	}
 	AgentResult_value = map[string]int32{
 		"AGENT_RESULT_UNSPECIFIED": 0,
@@ -52,6 +57,8 @@ var (
 		"AGENT_RESULT_NOT_HELD":    4,
 		"AGENT_RESULT_INVALID":     5,
 		"AGENT_RESULT_STOPPING":    6,
+		"AGENT_RESULT_DRAINING":    7,
+		"AGENT_RESULT_MOVED":       8,
 	}
 )
 
@@ -365,9 +372,13 @@ func (x *StartRequest) GetLeaseMs() int64 {
 }
 
 type RenewRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Ticket        string                 `protobuf:"bytes,1,opt,name=ticket,proto3" json:"ticket,omitempty"`
-	LeaseMs       int64                  `protobuf:"varint,2,opt,name=lease_ms,json=leaseMs,proto3" json:"lease_ms,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Ticket  string                 `protobuf:"bytes,1,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	LeaseMs int64                  `protobuf:"varint,2,opt,name=lease_ms,json=leaseMs,proto3" json:"lease_ms,omitempty"`
+	// If given, the reservation must be this attempt's, or becomes so if the ticket
+	// has had more handovers between leaders than the agent knows of.
+	Attempt       *Attempt `protobuf:"bytes,3,opt,name=attempt,proto3" json:"attempt,omitempty"`
+	Handovers     uint32   `protobuf:"varint,4,opt,name=handovers,proto3" json:"handovers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -416,6 +427,133 @@ func (x *RenewRequest) GetLeaseMs() int64 {
 	return 0
 }
 
+func (x *RenewRequest) GetAttempt() *Attempt {
+	if x != nil {
+		return x.Attempt
+	}
+	return nil
+}
+
+func (x *RenewRequest) GetHandovers() uint32 {
+	if x != nil {
+		return x.Handovers
+	}
+	return 0
+}
+
+type DrainRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// How long running work may go on. By default, the agent's own setting.
+	GraceMs       *int64 `protobuf:"varint,1,opt,name=grace_ms,json=graceMs,proto3,oneof" json:"grace_ms,omitempty"`
+	Undo          bool   `protobuf:"varint,2,opt,name=undo,proto3" json:"undo,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DrainRequest) Reset() {
+	*x = DrainRequest{}
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DrainRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DrainRequest) ProtoMessage() {}
+
+func (x *DrainRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DrainRequest.ProtoReflect.Descriptor instead.
+func (*DrainRequest) Descriptor() ([]byte, []int) {
+	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *DrainRequest) GetGraceMs() int64 {
+	if x != nil && x.GraceMs != nil {
+		return *x.GraceMs
+	}
+	return 0
+}
+
+func (x *DrainRequest) GetUndo() bool {
+	if x != nil {
+		return x.Undo
+	}
+	return false
+}
+
+type DrainResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Draining      bool                   `protobuf:"varint,1,opt,name=draining,proto3" json:"draining,omitempty"`
+	Reservations  int32                  `protobuf:"varint,2,opt,name=reservations,proto3" json:"reservations,omitempty"`
+	GraceMs       int64                  `protobuf:"varint,3,opt,name=grace_ms,json=graceMs,proto3" json:"grace_ms,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DrainResponse) Reset() {
+	*x = DrainResponse{}
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DrainResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DrainResponse) ProtoMessage() {}
+
+func (x *DrainResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DrainResponse.ProtoReflect.Descriptor instead.
+func (*DrainResponse) Descriptor() ([]byte, []int) {
+	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *DrainResponse) GetDraining() bool {
+	if x != nil {
+		return x.Draining
+	}
+	return false
+}
+
+func (x *DrainResponse) GetReservations() int32 {
+	if x != nil {
+		return x.Reservations
+	}
+	return 0
+}
+
+func (x *DrainResponse) GetGraceMs() int64 {
+	if x != nil {
+		return x.GraceMs
+	}
+	return 0
+}
+
 type ReleaseRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Attempt       *Attempt               `protobuf:"bytes,1,opt,name=attempt,proto3" json:"attempt,omitempty"`
@@ -425,7 +563,7 @@ type ReleaseRequest struct {
 
 func (x *ReleaseRequest) Reset() {
 	*x = ReleaseRequest{}
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[5]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -437,7 +575,7 @@ func (x *ReleaseRequest) String() string {
 func (*ReleaseRequest) ProtoMessage() {}
 
 func (x *ReleaseRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[5]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -450,7 +588,7 @@ func (x *ReleaseRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleaseRequest.ProtoReflect.Descriptor instead.
 func (*ReleaseRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{5}
+	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ReleaseRequest) GetAttempt() *Attempt {
@@ -468,7 +606,7 @@ type ReleaseResponse struct {
 
 func (x *ReleaseResponse) Reset() {
 	*x = ReleaseResponse{}
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[6]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -480,7 +618,7 @@ func (x *ReleaseResponse) String() string {
 func (*ReleaseResponse) ProtoMessage() {}
 
 func (x *ReleaseResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[6]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -493,7 +631,7 @@ func (x *ReleaseResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleaseResponse.ProtoReflect.Descriptor instead.
 func (*ReleaseResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{6}
+	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{8}
 }
 
 type GetReservationRequest struct {
@@ -505,7 +643,7 @@ type GetReservationRequest struct {
 
 func (x *GetReservationRequest) Reset() {
 	*x = GetReservationRequest{}
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[7]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -517,7 +655,7 @@ func (x *GetReservationRequest) String() string {
 func (*GetReservationRequest) ProtoMessage() {}
 
 func (x *GetReservationRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[7]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -530,7 +668,7 @@ func (x *GetReservationRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetReservationRequest.ProtoReflect.Descriptor instead.
 func (*GetReservationRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{7}
+	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *GetReservationRequest) GetTicket() string {
@@ -557,7 +695,7 @@ type Reservation struct {
 
 func (x *Reservation) Reset() {
 	*x = Reservation{}
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[8]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -569,7 +707,7 @@ func (x *Reservation) String() string {
 func (*Reservation) ProtoMessage() {}
 
 func (x *Reservation) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[8]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -582,7 +720,7 @@ func (x *Reservation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reservation.ProtoReflect.Descriptor instead.
 func (*Reservation) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{8}
+	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Reservation) GetTicket() string {
@@ -646,7 +784,7 @@ type Reservations struct {
 
 func (x *Reservations) Reset() {
 	*x = Reservations{}
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[9]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -658,7 +796,7 @@ func (x *Reservations) String() string {
 func (*Reservations) ProtoMessage() {}
 
 func (x *Reservations) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[9]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -671,7 +809,7 @@ func (x *Reservations) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reservations.ProtoReflect.Descriptor instead.
 func (*Reservations) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{9}
+	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Reservations) GetSlotsTotal() int32 {
@@ -704,7 +842,7 @@ type AgentCalls struct {
 
 func (x *AgentCalls) Reset() {
 	*x = AgentCalls{}
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[10]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -716,7 +854,7 @@ func (x *AgentCalls) String() string {
 func (*AgentCalls) ProtoMessage() {}
 
 func (x *AgentCalls) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[10]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -729,7 +867,7 @@ func (x *AgentCalls) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AgentCalls.ProtoReflect.Descriptor instead.
 func (*AgentCalls) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{10}
+	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *AgentCalls) GetCalls() []*AgentCall {
@@ -756,7 +894,7 @@ type AgentCall struct {
 
 func (x *AgentCall) Reset() {
 	*x = AgentCall{}
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[11]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -768,7 +906,7 @@ func (x *AgentCall) String() string {
 func (*AgentCall) ProtoMessage() {}
 
 func (x *AgentCall) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[11]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -781,7 +919,7 @@ func (x *AgentCall) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AgentCall.ProtoReflect.Descriptor instead.
 func (*AgentCall) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{11}
+	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *AgentCall) GetCall() isAgentCall_Call {
@@ -836,13 +974,13 @@ func (x *AgentCall) GetProbe() string {
 	return ""
 }
 
-func (x *AgentCall) GetRevoke() string {
+func (x *AgentCall) GetRevoke() *Attempt {
 	if x != nil {
 		if x, ok := x.Call.(*AgentCall_Revoke); ok {
 			return x.Revoke
 		}
 	}
-	return ""
+	return nil
 }
 
 type isAgentCall_Call interface {
@@ -871,8 +1009,8 @@ type AgentCall_Probe struct {
 }
 
 type AgentCall_Revoke struct {
-	// Stops this ticket's work and renewals. Its slots wait out the lease.
-	Revoke string `protobuf:"bytes,6,opt,name=revoke,proto3,oneof"`
+	// Stops this attempt's work and renewals. Its slots wait out the lease.
+	Revoke *Attempt `protobuf:"bytes,6,opt,name=revoke,proto3,oneof"`
 }
 
 func (*AgentCall_Reserve) isAgentCall_Call() {}
@@ -901,7 +1039,7 @@ type AgentAnswers struct {
 
 func (x *AgentAnswers) Reset() {
 	*x = AgentAnswers{}
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[12]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -913,7 +1051,7 @@ func (x *AgentAnswers) String() string {
 func (*AgentAnswers) ProtoMessage() {}
 
 func (x *AgentAnswers) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[12]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -926,7 +1064,7 @@ func (x *AgentAnswers) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AgentAnswers.ProtoReflect.Descriptor instead.
 func (*AgentAnswers) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{12}
+	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *AgentAnswers) GetResults() []AgentResult {
@@ -962,7 +1100,7 @@ type Allowance struct {
 
 func (x *Allowance) Reset() {
 	*x = Allowance{}
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[13]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -974,7 +1112,7 @@ func (x *Allowance) String() string {
 func (*Allowance) ProtoMessage() {}
 
 func (x *Allowance) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_agent_proto_msgTypes[13]
+	mi := &file_pkg_api_v1_agent_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -987,7 +1125,7 @@ func (x *Allowance) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Allowance.ProtoReflect.Descriptor instead.
 func (*Allowance) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{13}
+	return file_pkg_api_v1_agent_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Allowance) GetWorkload() string {
@@ -1038,10 +1176,20 @@ const file_pkg_api_v1_agent_proto_rawDesc = "" +
 	"background\"V\n" +
 	"\fStartRequest\x12+\n" +
 	"\aattempt\x18\x01 \x01(\v2\x11.slotd.v1.AttemptR\aattempt\x12\x19\n" +
-	"\blease_ms\x18\x02 \x01(\x03R\aleaseMs\"A\n" +
+	"\blease_ms\x18\x02 \x01(\x03R\aleaseMs\"\x8c\x01\n" +
 	"\fRenewRequest\x12\x16\n" +
 	"\x06ticket\x18\x01 \x01(\tR\x06ticket\x12\x19\n" +
-	"\blease_ms\x18\x02 \x01(\x03R\aleaseMs\"=\n" +
+	"\blease_ms\x18\x02 \x01(\x03R\aleaseMs\x12+\n" +
+	"\aattempt\x18\x03 \x01(\v2\x11.slotd.v1.AttemptR\aattempt\x12\x1c\n" +
+	"\thandovers\x18\x04 \x01(\rR\thandovers\"O\n" +
+	"\fDrainRequest\x12\x1e\n" +
+	"\bgrace_ms\x18\x01 \x01(\x03H\x00R\agraceMs\x88\x01\x01\x12\x12\n" +
+	"\x04undo\x18\x02 \x01(\bR\x04undoB\v\n" +
+	"\t_grace_ms\"j\n" +
+	"\rDrainResponse\x12\x1a\n" +
+	"\bdraining\x18\x01 \x01(\bR\bdraining\x12\"\n" +
+	"\freservations\x18\x02 \x01(\x05R\freservations\x12\x19\n" +
+	"\bgrace_ms\x18\x03 \x01(\x03R\agraceMs\"=\n" +
 	"\x0eReleaseRequest\x12+\n" +
 	"\aattempt\x18\x01 \x01(\v2\x11.slotd.v1.AttemptR\aattempt\"\x11\n" +
 	"\x0fReleaseResponse\"/\n" +
@@ -1063,14 +1211,14 @@ const file_pkg_api_v1_agent_proto_rawDesc = "" +
 	"\freservations\x18\x03 \x03(\v2\x15.slotd.v1.ReservationR\freservations\"7\n" +
 	"\n" +
 	"AgentCalls\x12)\n" +
-	"\x05calls\x18\x01 \x03(\v2\x13.slotd.v1.AgentCallR\x05calls\"\x91\x02\n" +
+	"\x05calls\x18\x01 \x03(\v2\x13.slotd.v1.AgentCallR\x05calls\"\xa4\x02\n" +
 	"\tAgentCall\x124\n" +
 	"\areserve\x18\x01 \x01(\v2\x18.slotd.v1.ReserveRequestH\x00R\areserve\x12.\n" +
 	"\x05start\x18\x02 \x01(\v2\x16.slotd.v1.StartRequestH\x00R\x05start\x12.\n" +
 	"\x05renew\x18\x03 \x01(\v2\x16.slotd.v1.RenewRequestH\x00R\x05renew\x124\n" +
 	"\arelease\x18\x04 \x01(\v2\x18.slotd.v1.ReleaseRequestH\x00R\arelease\x12\x16\n" +
-	"\x05probe\x18\x05 \x01(\tH\x00R\x05probe\x12\x18\n" +
-	"\x06revoke\x18\x06 \x01(\tH\x00R\x06revokeB\x06\n" +
+	"\x05probe\x18\x05 \x01(\tH\x00R\x05probe\x12+\n" +
+	"\x06revoke\x18\x06 \x01(\v2\x11.slotd.v1.AttemptH\x00R\x06revokeB\x06\n" +
 	"\x04call\"\x8e\x01\n" +
 	"\fAgentAnswers\x12/\n" +
 	"\aresults\x18\x01 \x03(\x0e2\x15.slotd.v1.AgentResultR\aresults\x123\n" +
@@ -1081,7 +1229,7 @@ const file_pkg_api_v1_agent_proto_rawDesc = "" +
 	"\tAllowance\x12\x1a\n" +
 	"\bworkload\x18\x01 \x01(\tR\bworkload\x12!\n" +
 	"\fmemory_bytes\x18\x02 \x01(\x03R\vmemoryBytes\x12\x1b\n" +
-	"\tcpu_cores\x18\x03 \x01(\x01R\bcpuCores*\xbf\x01\n" +
+	"\tcpu_cores\x18\x03 \x01(\x01R\bcpuCores*\xf2\x01\n" +
 	"\vAgentResult\x12\x1c\n" +
 	"\x18AGENT_RESULT_UNSPECIFIED\x10\x00\x12\x13\n" +
 	"\x0fAGENT_RESULT_OK\x10\x01\x12\x15\n" +
@@ -1089,13 +1237,16 @@ const file_pkg_api_v1_agent_proto_rawDesc = "" +
 	"\x12AGENT_RESULT_STALE\x10\x03\x12\x19\n" +
 	"\x15AGENT_RESULT_NOT_HELD\x10\x04\x12\x18\n" +
 	"\x14AGENT_RESULT_INVALID\x10\x05\x12\x19\n" +
-	"\x15AGENT_RESULT_STOPPING\x10\x062\xfb\x02\n" +
+	"\x15AGENT_RESULT_STOPPING\x10\x06\x12\x19\n" +
+	"\x15AGENT_RESULT_DRAINING\x10\a\x12\x16\n" +
+	"\x12AGENT_RESULT_MOVED\x10\b2\xb5\x03\n" +
 	"\x05Agent\x12:\n" +
 	"\aReserve\x12\x18.slotd.v1.ReserveRequest\x1a\x15.slotd.v1.Reservation\x126\n" +
 	"\x05Start\x12\x16.slotd.v1.StartRequest\x1a\x15.slotd.v1.Reservation\x126\n" +
 	"\x05Renew\x12\x16.slotd.v1.RenewRequest\x1a\x15.slotd.v1.Reservation\x12>\n" +
 	"\aRelease\x12\x18.slotd.v1.ReleaseRequest\x1a\x19.slotd.v1.ReleaseResponse\x12H\n" +
-	"\x0eGetReservation\x12\x1f.slotd.v1.GetReservationRequest\x1a\x15.slotd.v1.Reservation\x12<\n" +
+	"\x0eGetReservation\x12\x1f.slotd.v1.GetReservationRequest\x1a\x15.slotd.v1.Reservation\x128\n" +
+	"\x05Drain\x12\x16.slotd.v1.DrainRequest\x1a\x17.slotd.v1.DrainResponse\x12<\n" +
 	"\bExchange\x12\x14.slotd.v1.AgentCalls\x1a\x16.slotd.v1.AgentAnswers(\x010\x01B)Z'github.com/slotd/slotd/pkg/api/v1;apiv1b\x06proto3"
 
 var (
@@ -1111,7 +1262,7 @@ func file_pkg_api_v1_agent_proto_rawDescGZIP() []byte {
 }
 
 var file_pkg_api_v1_agent_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_pkg_api_v1_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_pkg_api_v1_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_pkg_api_v1_agent_proto_goTypes = []any{
 	(AgentResult)(0),              // 0: slotd.v1.AgentResult
 	(*Attempt)(nil),               // 1: slotd.v1.Attempt
@@ -1119,46 +1270,52 @@ var file_pkg_api_v1_agent_proto_goTypes = []any{
 	(*Share)(nil),                 // 3: slotd.v1.Share
 	(*StartRequest)(nil),          // 4: slotd.v1.StartRequest
 	(*RenewRequest)(nil),          // 5: slotd.v1.RenewRequest
-	(*ReleaseRequest)(nil),        // 6: slotd.v1.ReleaseRequest
-	(*ReleaseResponse)(nil),       // 7: slotd.v1.ReleaseResponse
-	(*GetReservationRequest)(nil), // 8: slotd.v1.GetReservationRequest
-	(*Reservation)(nil),           // 9: slotd.v1.Reservation
-	(*Reservations)(nil),          // 10: slotd.v1.Reservations
-	(*AgentCalls)(nil),            // 11: slotd.v1.AgentCalls
-	(*AgentCall)(nil),             // 12: slotd.v1.AgentCall
-	(*AgentAnswers)(nil),          // 13: slotd.v1.AgentAnswers
-	(*Allowance)(nil),             // 14: slotd.v1.Allowance
+	(*DrainRequest)(nil),          // 6: slotd.v1.DrainRequest
+	(*DrainResponse)(nil),         // 7: slotd.v1.DrainResponse
+	(*ReleaseRequest)(nil),        // 8: slotd.v1.ReleaseRequest
+	(*ReleaseResponse)(nil),       // 9: slotd.v1.ReleaseResponse
+	(*GetReservationRequest)(nil), // 10: slotd.v1.GetReservationRequest
+	(*Reservation)(nil),           // 11: slotd.v1.Reservation
+	(*Reservations)(nil),          // 12: slotd.v1.Reservations
+	(*AgentCalls)(nil),            // 13: slotd.v1.AgentCalls
+	(*AgentCall)(nil),             // 14: slotd.v1.AgentCall
+	(*AgentAnswers)(nil),          // 15: slotd.v1.AgentAnswers
+	(*Allowance)(nil),             // 16: slotd.v1.Allowance
 }
 var file_pkg_api_v1_agent_proto_depIdxs = []int32{
 	1,  // 0: slotd.v1.ReserveRequest.attempt:type_name -> slotd.v1.Attempt
 	3,  // 1: slotd.v1.ReserveRequest.share:type_name -> slotd.v1.Share
 	1,  // 2: slotd.v1.StartRequest.attempt:type_name -> slotd.v1.Attempt
-	1,  // 3: slotd.v1.ReleaseRequest.attempt:type_name -> slotd.v1.Attempt
-	9,  // 4: slotd.v1.Reservations.reservations:type_name -> slotd.v1.Reservation
-	12, // 5: slotd.v1.AgentCalls.calls:type_name -> slotd.v1.AgentCall
-	2,  // 6: slotd.v1.AgentCall.reserve:type_name -> slotd.v1.ReserveRequest
-	4,  // 7: slotd.v1.AgentCall.start:type_name -> slotd.v1.StartRequest
-	5,  // 8: slotd.v1.AgentCall.renew:type_name -> slotd.v1.RenewRequest
-	6,  // 9: slotd.v1.AgentCall.release:type_name -> slotd.v1.ReleaseRequest
-	0,  // 10: slotd.v1.AgentAnswers.results:type_name -> slotd.v1.AgentResult
-	14, // 11: slotd.v1.AgentAnswers.allowances:type_name -> slotd.v1.Allowance
-	2,  // 12: slotd.v1.Agent.Reserve:input_type -> slotd.v1.ReserveRequest
-	4,  // 13: slotd.v1.Agent.Start:input_type -> slotd.v1.StartRequest
-	5,  // 14: slotd.v1.Agent.Renew:input_type -> slotd.v1.RenewRequest
-	6,  // 15: slotd.v1.Agent.Release:input_type -> slotd.v1.ReleaseRequest
-	8,  // 16: slotd.v1.Agent.GetReservation:input_type -> slotd.v1.GetReservationRequest
-	11, // 17: slotd.v1.Agent.Exchange:input_type -> slotd.v1.AgentCalls
-	9,  // 18: slotd.v1.Agent.Reserve:output_type -> slotd.v1.Reservation
-	9,  // 19: slotd.v1.Agent.Start:output_type -> slotd.v1.Reservation
-	9,  // 20: slotd.v1.Agent.Renew:output_type -> slotd.v1.Reservation
-	7,  // 21: slotd.v1.Agent.Release:output_type -> slotd.v1.ReleaseResponse
-	9,  // 22: slotd.v1.Agent.GetReservation:output_type -> slotd.v1.Reservation
-	13, // 23: slotd.v1.Agent.Exchange:output_type -> slotd.v1.AgentAnswers
-	18, // [18:24] is the sub-list for method output_type
-	12, // [12:18] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	1,  // 3: slotd.v1.RenewRequest.attempt:type_name -> slotd.v1.Attempt
+	1,  // 4: slotd.v1.ReleaseRequest.attempt:type_name -> slotd.v1.Attempt
+	11, // 5: slotd.v1.Reservations.reservations:type_name -> slotd.v1.Reservation
+	14, // 6: slotd.v1.AgentCalls.calls:type_name -> slotd.v1.AgentCall
+	2,  // 7: slotd.v1.AgentCall.reserve:type_name -> slotd.v1.ReserveRequest
+	4,  // 8: slotd.v1.AgentCall.start:type_name -> slotd.v1.StartRequest
+	5,  // 9: slotd.v1.AgentCall.renew:type_name -> slotd.v1.RenewRequest
+	8,  // 10: slotd.v1.AgentCall.release:type_name -> slotd.v1.ReleaseRequest
+	1,  // 11: slotd.v1.AgentCall.revoke:type_name -> slotd.v1.Attempt
+	0,  // 12: slotd.v1.AgentAnswers.results:type_name -> slotd.v1.AgentResult
+	16, // 13: slotd.v1.AgentAnswers.allowances:type_name -> slotd.v1.Allowance
+	2,  // 14: slotd.v1.Agent.Reserve:input_type -> slotd.v1.ReserveRequest
+	4,  // 15: slotd.v1.Agent.Start:input_type -> slotd.v1.StartRequest
+	5,  // 16: slotd.v1.Agent.Renew:input_type -> slotd.v1.RenewRequest
+	8,  // 17: slotd.v1.Agent.Release:input_type -> slotd.v1.ReleaseRequest
+	10, // 18: slotd.v1.Agent.GetReservation:input_type -> slotd.v1.GetReservationRequest
+	6,  // 19: slotd.v1.Agent.Drain:input_type -> slotd.v1.DrainRequest
+	13, // 20: slotd.v1.Agent.Exchange:input_type -> slotd.v1.AgentCalls
+	11, // 21: slotd.v1.Agent.Reserve:output_type -> slotd.v1.Reservation
+	11, // 22: slotd.v1.Agent.Start:output_type -> slotd.v1.Reservation
+	11, // 23: slotd.v1.Agent.Renew:output_type -> slotd.v1.Reservation
+	9,  // 24: slotd.v1.Agent.Release:output_type -> slotd.v1.ReleaseResponse
+	11, // 25: slotd.v1.Agent.GetReservation:output_type -> slotd.v1.Reservation
+	7,  // 26: slotd.v1.Agent.Drain:output_type -> slotd.v1.DrainResponse
+	15, // 27: slotd.v1.Agent.Exchange:output_type -> slotd.v1.AgentAnswers
+	21, // [21:28] is the sub-list for method output_type
+	14, // [14:21] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_pkg_api_v1_agent_proto_init() }
@@ -1167,7 +1324,8 @@ func file_pkg_api_v1_agent_proto_init() {
 		return
 	}
 	file_pkg_api_v1_agent_proto_msgTypes[1].OneofWrappers = []any{}
-	file_pkg_api_v1_agent_proto_msgTypes[11].OneofWrappers = []any{
+	file_pkg_api_v1_agent_proto_msgTypes[5].OneofWrappers = []any{}
+	file_pkg_api_v1_agent_proto_msgTypes[13].OneofWrappers = []any{
 		(*AgentCall_Reserve)(nil),
 		(*AgentCall_Start)(nil),
 		(*AgentCall_Renew)(nil),
@@ -1181,7 +1339,7 @@ func file_pkg_api_v1_agent_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pkg_api_v1_agent_proto_rawDesc), len(file_pkg_api_v1_agent_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   14,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -24,6 +24,7 @@ const (
 	Agent_Renew_FullMethodName          = "/slotd.v1.Agent/Renew"
 	Agent_Release_FullMethodName        = "/slotd.v1.Agent/Release"
 	Agent_GetReservation_FullMethodName = "/slotd.v1.Agent/GetReservation"
+	Agent_Drain_FullMethodName          = "/slotd.v1.Agent/Drain"
 	Agent_Exchange_FullMethodName       = "/slotd.v1.Agent/Exchange"
 )
 
@@ -45,6 +46,8 @@ type AgentClient interface {
 	Release(ctx context.Context, in *ReleaseRequest, opts ...grpc.CallOption) (*ReleaseResponse, error)
 	// GetReservation tells an engine whether a ticket may run here, and with what.
 	GetReservation(ctx context.Context, in *GetReservationRequest, opts ...grpc.CallOption) (*Reservation, error)
+	// Drain stops the node from taking new work, or undoes that.
+	Drain(ctx context.Context, in *DrainRequest, opts ...grpc.CallOption) (*DrainResponse, error)
 	// Exchange carries the same calls in batches. Leaders use it.
 	Exchange(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[AgentCalls, AgentAnswers], error)
 }
@@ -107,6 +110,16 @@ func (c *agentClient) GetReservation(ctx context.Context, in *GetReservationRequ
 	return out, nil
 }
 
+func (c *agentClient) Drain(ctx context.Context, in *DrainRequest, opts ...grpc.CallOption) (*DrainResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(DrainResponse)
+	err := c.cc.Invoke(ctx, Agent_Drain_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *agentClient) Exchange(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[AgentCalls, AgentAnswers], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	stream, err := c.cc.NewStream(ctx, &Agent_ServiceDesc.Streams[0], Agent_Exchange_FullMethodName, cOpts...)
@@ -138,6 +151,8 @@ type AgentServer interface {
 	Release(context.Context, *ReleaseRequest) (*ReleaseResponse, error)
 	// GetReservation tells an engine whether a ticket may run here, and with what.
 	GetReservation(context.Context, *GetReservationRequest) (*Reservation, error)
+	// Drain stops the node from taking new work, or undoes that.
+	Drain(context.Context, *DrainRequest) (*DrainResponse, error)
 	// Exchange carries the same calls in batches. Leaders use it.
 	Exchange(grpc.BidiStreamingServer[AgentCalls, AgentAnswers]) error
 	mustEmbedUnimplementedAgentServer()
@@ -164,6 +179,9 @@ func (UnimplementedAgentServer) Release(context.Context, *ReleaseRequest) (*Rele
 }
 func (UnimplementedAgentServer) GetReservation(context.Context, *GetReservationRequest) (*Reservation, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetReservation not implemented")
+}
+func (UnimplementedAgentServer) Drain(context.Context, *DrainRequest) (*DrainResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Drain not implemented")
 }
 func (UnimplementedAgentServer) Exchange(grpc.BidiStreamingServer[AgentCalls, AgentAnswers]) error {
 	return status.Error(codes.Unimplemented, "method Exchange not implemented")
@@ -279,6 +297,24 @@ func _Agent_GetReservation_Handler(srv interface{}, ctx context.Context, dec fun
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Agent_Drain_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(DrainRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AgentServer).Drain(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Agent_Drain_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AgentServer).Drain(ctx, req.(*DrainRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Agent_Exchange_Handler(srv interface{}, stream grpc.ServerStream) error {
 	return srv.(AgentServer).Exchange(&grpc.GenericServerStream[AgentCalls, AgentAnswers]{ServerStream: stream})
 }
@@ -312,6 +348,10 @@ var Agent_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetReservation",
 			Handler:    _Agent_GetReservation_Handler,
+		},
+		{
+			MethodName: "Drain",
+			Handler:    _Agent_Drain_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

@@ -12,6 +12,7 @@ import (
 const (
 	CodeInvalidArgument = "invalid_argument"
 	CodeUnknownWorkload = "unknown_workload"
+	CodeUnauthenticated = "unauthenticated"
 	CodeForbidden       = "forbidden"
 	CodeNotFound        = "not_found"
 	CodeCancelled       = "cancelled"     // someone cancelled the ticket
@@ -34,6 +35,7 @@ type statuses struct {
 var statusesByCode = map[string]statuses{
 	CodeInvalidArgument: {http.StatusBadRequest, codes.InvalidArgument},
 	CodeUnknownWorkload: {http.StatusBadRequest, codes.InvalidArgument},
+	CodeUnauthenticated: {http.StatusUnauthorized, codes.Unauthenticated},
 	CodeForbidden:       {http.StatusForbidden, codes.PermissionDenied},
 	CodeNotFound:        {http.StatusNotFound, codes.NotFound},
 	CodeCancelled:       {http.StatusConflict, codes.Aborted},

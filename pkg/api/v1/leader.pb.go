@@ -333,8 +333,10 @@ type Ticket struct {
 	// Differs whenever the state or an allowance does.
 	Etag string `protobuf:"bytes,21,opt,name=etag,proto3" json:"etag,omitempty"`
 	// What the holder said of the result.
-	ResultCount   *int64  `protobuf:"varint,22,opt,name=result_count,json=resultCount,proto3,oneof" json:"result_count,omitempty"`
-	ResultUrl     *string `protobuf:"bytes,23,opt,name=result_url,json=resultUrl,proto3,oneof" json:"result_url,omitempty"`
+	ResultCount *int64  `protobuf:"varint,22,opt,name=result_count,json=resultCount,proto3,oneof" json:"result_count,omitempty"`
+	ResultUrl   *string `protobuf:"bytes,23,opt,name=result_url,json=resultUrl,proto3,oneof" json:"result_url,omitempty"`
+	// From Admit: the leaders to turn to if this one fails.
+	OtherLeaders  []*LeaderAddress `protobuf:"bytes,24,rep,name=other_leaders,json=otherLeaders,proto3" json:"other_leaders,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -530,6 +532,126 @@ func (x *Ticket) GetResultUrl() string {
 	return ""
 }
 
+func (x *Ticket) GetOtherLeaders() []*LeaderAddress {
+	if x != nil {
+		return x.OtherLeaders
+	}
+	return nil
+}
+
+type LeaderAddress struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Address       string                 `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
+	HttpAddress   string                 `protobuf:"bytes,2,opt,name=http_address,json=httpAddress,proto3" json:"http_address,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LeaderAddress) Reset() {
+	*x = LeaderAddress{}
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LeaderAddress) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LeaderAddress) ProtoMessage() {}
+
+func (x *LeaderAddress) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LeaderAddress.ProtoReflect.Descriptor instead.
+func (*LeaderAddress) Descriptor() ([]byte, []int) {
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *LeaderAddress) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
+}
+
+func (x *LeaderAddress) GetHttpAddress() string {
+	if x != nil {
+		return x.HttpAddress
+	}
+	return ""
+}
+
+type DrainNodeRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Node  string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
+	// How long running work may go on. By default, the agent's own setting.
+	Grace         *durationpb.Duration `protobuf:"bytes,2,opt,name=grace,proto3" json:"grace,omitempty"`
+	Undo          bool                 `protobuf:"varint,3,opt,name=undo,proto3" json:"undo,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DrainNodeRequest) Reset() {
+	*x = DrainNodeRequest{}
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DrainNodeRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DrainNodeRequest) ProtoMessage() {}
+
+func (x *DrainNodeRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DrainNodeRequest.ProtoReflect.Descriptor instead.
+func (*DrainNodeRequest) Descriptor() ([]byte, []int) {
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *DrainNodeRequest) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *DrainNodeRequest) GetGrace() *durationpb.Duration {
+	if x != nil {
+		return x.Grace
+	}
+	return nil
+}
+
+func (x *DrainNodeRequest) GetUndo() bool {
+	if x != nil {
+		return x.Undo
+	}
+	return false
+}
+
 // TicketNode is a node that a query runs on, with its allowance there.
 type TicketNode struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -546,7 +668,7 @@ type TicketNode struct {
 
 func (x *TicketNode) Reset() {
 	*x = TicketNode{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[2]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -558,7 +680,7 @@ func (x *TicketNode) String() string {
 func (*TicketNode) ProtoMessage() {}
 
 func (x *TicketNode) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[2]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -571,7 +693,7 @@ func (x *TicketNode) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TicketNode.ProtoReflect.Descriptor instead.
 func (*TicketNode) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{2}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *TicketNode) GetName() string {
@@ -622,7 +744,7 @@ type Progress struct {
 
 func (x *Progress) Reset() {
 	*x = Progress{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[3]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -634,7 +756,7 @@ func (x *Progress) String() string {
 func (*Progress) ProtoMessage() {}
 
 func (x *Progress) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[3]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -647,7 +769,7 @@ func (x *Progress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Progress.ProtoReflect.Descriptor instead.
 func (*Progress) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{3}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Progress) GetFraction() float64 {
@@ -689,7 +811,7 @@ type Error struct {
 
 func (x *Error) Reset() {
 	*x = Error{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[4]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -701,7 +823,7 @@ func (x *Error) String() string {
 func (*Error) ProtoMessage() {}
 
 func (x *Error) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[4]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -714,7 +836,7 @@ func (x *Error) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Error.ProtoReflect.Descriptor instead.
 func (*Error) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{4}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Error) GetCode() string {
@@ -769,7 +891,7 @@ type ErrorResponse struct {
 
 func (x *ErrorResponse) Reset() {
 	*x = ErrorResponse{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[5]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -781,7 +903,7 @@ func (x *ErrorResponse) String() string {
 func (*ErrorResponse) ProtoMessage() {}
 
 func (x *ErrorResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[5]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -794,7 +916,7 @@ func (x *ErrorResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ErrorResponse.ProtoReflect.Descriptor instead.
 func (*ErrorResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{5}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ErrorResponse) GetError() *Error {
@@ -817,7 +939,7 @@ type GetTicketRequest struct {
 
 func (x *GetTicketRequest) Reset() {
 	*x = GetTicketRequest{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[6]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -829,7 +951,7 @@ func (x *GetTicketRequest) String() string {
 func (*GetTicketRequest) ProtoMessage() {}
 
 func (x *GetTicketRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[6]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -842,7 +964,7 @@ func (x *GetTicketRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetTicketRequest.ProtoReflect.Descriptor instead.
 func (*GetTicketRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{6}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *GetTicketRequest) GetId() string {
@@ -876,7 +998,7 @@ type RenewTicketRequest struct {
 
 func (x *RenewTicketRequest) Reset() {
 	*x = RenewTicketRequest{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[7]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -888,7 +1010,7 @@ func (x *RenewTicketRequest) String() string {
 func (*RenewTicketRequest) ProtoMessage() {}
 
 func (x *RenewTicketRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[7]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -901,7 +1023,7 @@ func (x *RenewTicketRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RenewTicketRequest.ProtoReflect.Descriptor instead.
 func (*RenewTicketRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{7}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *RenewTicketRequest) GetId() string {
@@ -935,7 +1057,7 @@ type ReleaseTicketRequest struct {
 
 func (x *ReleaseTicketRequest) Reset() {
 	*x = ReleaseTicketRequest{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[8]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -947,7 +1069,7 @@ func (x *ReleaseTicketRequest) String() string {
 func (*ReleaseTicketRequest) ProtoMessage() {}
 
 func (x *ReleaseTicketRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[8]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -960,7 +1082,7 @@ func (x *ReleaseTicketRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleaseTicketRequest.ProtoReflect.Descriptor instead.
 func (*ReleaseTicketRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{8}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ReleaseTicketRequest) GetId() string {
@@ -1021,7 +1143,7 @@ type ListTicketsRequest struct {
 
 func (x *ListTicketsRequest) Reset() {
 	*x = ListTicketsRequest{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[9]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1033,7 +1155,7 @@ func (x *ListTicketsRequest) String() string {
 func (*ListTicketsRequest) ProtoMessage() {}
 
 func (x *ListTicketsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[9]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1046,7 +1168,7 @@ func (x *ListTicketsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListTicketsRequest.ProtoReflect.Descriptor instead.
 func (*ListTicketsRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{9}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *ListTicketsRequest) GetState() []TicketState {
@@ -1105,7 +1227,7 @@ type ListTicketsResponse struct {
 
 func (x *ListTicketsResponse) Reset() {
 	*x = ListTicketsResponse{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[10]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1117,7 +1239,7 @@ func (x *ListTicketsResponse) String() string {
 func (*ListTicketsResponse) ProtoMessage() {}
 
 func (x *ListTicketsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[10]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1130,7 +1252,7 @@ func (x *ListTicketsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListTicketsResponse.ProtoReflect.Descriptor instead.
 func (*ListTicketsResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{10}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *ListTicketsResponse) GetTickets() []*Ticket {
@@ -1162,7 +1284,7 @@ type GetStatusRequest struct {
 
 func (x *GetStatusRequest) Reset() {
 	*x = GetStatusRequest{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[11]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1174,7 +1296,7 @@ func (x *GetStatusRequest) String() string {
 func (*GetStatusRequest) ProtoMessage() {}
 
 func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[11]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1187,7 +1309,7 @@ func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetStatusRequest.ProtoReflect.Descriptor instead.
 func (*GetStatusRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{11}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{13}
 }
 
 // Status is the cluster as its arbiter sees it.
@@ -1212,7 +1334,7 @@ type Status struct {
 
 func (x *Status) Reset() {
 	*x = Status{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[12]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1224,7 +1346,7 @@ func (x *Status) String() string {
 func (*Status) ProtoMessage() {}
 
 func (x *Status) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[12]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1237,7 +1359,7 @@ func (x *Status) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Status.ProtoReflect.Descriptor instead.
 func (*Status) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{12}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Status) GetCluster() string {
@@ -1314,7 +1436,8 @@ type NodeStatus struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Name    string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	Address string                 `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
-	// "ready", or "suspect" while gossip finds it dead and it gets no new work.
+	// "ready"; or it gets no new work, as "draining", or as "suspect" while gossip
+	// finds it dead.
 	State       string  `protobuf:"bytes,3,opt,name=state,proto3" json:"state,omitempty"`
 	RoleGroup   string  `protobuf:"bytes,4,opt,name=role_group,json=roleGroup,proto3" json:"role_group,omitempty"`
 	SlotsTotal  int32   `protobuf:"varint,5,opt,name=slots_total,json=slotsTotal,proto3" json:"slots_total,omitempty"`
@@ -1332,7 +1455,7 @@ type NodeStatus struct {
 
 func (x *NodeStatus) Reset() {
 	*x = NodeStatus{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[13]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1344,7 +1467,7 @@ func (x *NodeStatus) String() string {
 func (*NodeStatus) ProtoMessage() {}
 
 func (x *NodeStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[13]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1357,7 +1480,7 @@ func (x *NodeStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NodeStatus.ProtoReflect.Descriptor instead.
 func (*NodeStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{13}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *NodeStatus) GetName() string {
@@ -1449,7 +1572,7 @@ type LaneStatus struct {
 
 func (x *LaneStatus) Reset() {
 	*x = LaneStatus{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[14]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1461,7 +1584,7 @@ func (x *LaneStatus) String() string {
 func (*LaneStatus) ProtoMessage() {}
 
 func (x *LaneStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[14]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1474,7 +1597,7 @@ func (x *LaneStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LaneStatus.ProtoReflect.Descriptor instead.
 func (*LaneStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{14}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *LaneStatus) GetWorkloads() []string {
@@ -1516,7 +1639,7 @@ type WorkloadStatus struct {
 
 func (x *WorkloadStatus) Reset() {
 	*x = WorkloadStatus{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[15]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1528,7 +1651,7 @@ func (x *WorkloadStatus) String() string {
 func (*WorkloadStatus) ProtoMessage() {}
 
 func (x *WorkloadStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[15]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1541,7 +1664,7 @@ func (x *WorkloadStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WorkloadStatus.ProtoReflect.Descriptor instead.
 func (*WorkloadStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{15}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *WorkloadStatus) GetName() string {
@@ -1606,7 +1729,7 @@ type LeaderStatus struct {
 
 func (x *LeaderStatus) Reset() {
 	*x = LeaderStatus{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[16]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1618,7 +1741,7 @@ func (x *LeaderStatus) String() string {
 func (*LeaderStatus) ProtoMessage() {}
 
 func (x *LeaderStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[16]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1631,7 +1754,7 @@ func (x *LeaderStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaderStatus.ProtoReflect.Descriptor instead.
 func (*LeaderStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{16}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *LeaderStatus) GetName() string {
@@ -1673,7 +1796,7 @@ type Classification struct {
 
 func (x *Classification) Reset() {
 	*x = Classification{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[17]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1685,7 +1808,7 @@ func (x *Classification) String() string {
 func (*Classification) ProtoMessage() {}
 
 func (x *Classification) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[17]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1698,7 +1821,7 @@ func (x *Classification) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Classification.ProtoReflect.Descriptor instead.
 func (*Classification) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{17}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Classification) GetBaseSpeedMib() float64 {
@@ -1719,7 +1842,7 @@ var File_pkg_api_v1_leader_proto protoreflect.FileDescriptor
 
 const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\n" +
-	"\x17pkg/api/v1/leader.proto\x12\bslotd.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xae\x03\n" +
+	"\x17pkg/api/v1/leader.proto\x12\bslotd.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x16pkg/api/v1/agent.proto\"\xae\x03\n" +
 	"\fAdmitRequest\x12\x1a\n" +
 	"\bworkload\x18\x01 \x01(\tR\bworkload\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x10\n" +
@@ -1738,7 +1861,7 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\x05async\x18\f \x01(\bR\x05async\x12'\n" +
 	"\x0fidempotency_key\x18\r \x01(\tR\x0eidempotencyKey\x12\x1f\n" +
 	"\vconfirm_end\x18\x0e \x01(\bR\n" +
-	"confirmEnd\"\xe8\a\n" +
+	"confirmEnd\"\xa6\b\n" +
 	"\x06Ticket\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12+\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x15.slotd.v1.TicketStateR\x05state\x12\x1a\n" +
@@ -1766,7 +1889,8 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\x04etag\x18\x15 \x01(\tR\x04etag\x12&\n" +
 	"\fresult_count\x18\x16 \x01(\x03H\x03R\vresultCount\x88\x01\x01\x12\"\n" +
 	"\n" +
-	"result_url\x18\x17 \x01(\tH\x04R\tresultUrl\x88\x01\x01\x1a;\n" +
+	"result_url\x18\x17 \x01(\tH\x04R\tresultUrl\x88\x01\x01\x12<\n" +
+	"\rother_leaders\x18\x18 \x03(\v2\x17.slotd.v1.LeaderAddressR\fotherLeaders\x1a;\n" +
 	"\rSettingsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\v\n" +
@@ -1775,7 +1899,14 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\n" +
 	"\b_messageB\x0f\n" +
 	"\r_result_countB\r\n" +
-	"\v_result_url\"\x90\x01\n" +
+	"\v_result_url\"L\n" +
+	"\rLeaderAddress\x12\x18\n" +
+	"\aaddress\x18\x01 \x01(\tR\aaddress\x12!\n" +
+	"\fhttp_address\x18\x02 \x01(\tR\vhttpAddress\"k\n" +
+	"\x10DrainNodeRequest\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\tR\x04node\x12/\n" +
+	"\x05grace\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x05grace\x12\x12\n" +
+	"\x04undo\x18\x03 \x01(\bR\x04undo\"\x90\x01\n" +
 	"\n" +
 	"TicketNode\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
@@ -1899,14 +2030,15 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x15\n" +
 	"\x11OUTCOME_COMPLETED\x10\x01\x12\x12\n" +
 	"\x0eOUTCOME_FAILED\x10\x02\x12\x15\n" +
-	"\x11OUTCOME_CANCELLED\x10\x032\xff\x02\n" +
+	"\x11OUTCOME_CANCELLED\x10\x032\xc1\x03\n" +
 	"\x06Leader\x121\n" +
 	"\x05Admit\x12\x16.slotd.v1.AdmitRequest\x1a\x10.slotd.v1.Ticket\x129\n" +
 	"\tGetTicket\x12\x1a.slotd.v1.GetTicketRequest\x1a\x10.slotd.v1.Ticket\x12=\n" +
 	"\vRenewTicket\x12\x1c.slotd.v1.RenewTicketRequest\x1a\x10.slotd.v1.Ticket\x12A\n" +
 	"\rReleaseTicket\x12\x1e.slotd.v1.ReleaseTicketRequest\x1a\x10.slotd.v1.Ticket\x12J\n" +
 	"\vListTickets\x12\x1c.slotd.v1.ListTicketsRequest\x1a\x1d.slotd.v1.ListTicketsResponse\x129\n" +
-	"\tGetStatus\x12\x1a.slotd.v1.GetStatusRequest\x1a\x10.slotd.v1.StatusB)Z'github.com/slotd/slotd/pkg/api/v1;apiv1b\x06proto3"
+	"\tGetStatus\x12\x1a.slotd.v1.GetStatusRequest\x1a\x10.slotd.v1.Status\x12@\n" +
+	"\tDrainNode\x12\x1a.slotd.v1.DrainNodeRequest\x1a\x17.slotd.v1.DrainResponseB)Z'github.com/slotd/slotd/pkg/api/v1;apiv1b\x06proto3"
 
 var (
 	file_pkg_api_v1_leader_proto_rawDescOnce sync.Once
@@ -1921,73 +2053,80 @@ func file_pkg_api_v1_leader_proto_rawDescGZIP() []byte {
 }
 
 var file_pkg_api_v1_leader_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_pkg_api_v1_leader_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
+var file_pkg_api_v1_leader_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
 var file_pkg_api_v1_leader_proto_goTypes = []any{
 	(TicketState)(0),              // 0: slotd.v1.TicketState
 	(Outcome)(0),                  // 1: slotd.v1.Outcome
 	(*AdmitRequest)(nil),          // 2: slotd.v1.AdmitRequest
 	(*Ticket)(nil),                // 3: slotd.v1.Ticket
-	(*TicketNode)(nil),            // 4: slotd.v1.TicketNode
-	(*Progress)(nil),              // 5: slotd.v1.Progress
-	(*Error)(nil),                 // 6: slotd.v1.Error
-	(*ErrorResponse)(nil),         // 7: slotd.v1.ErrorResponse
-	(*GetTicketRequest)(nil),      // 8: slotd.v1.GetTicketRequest
-	(*RenewTicketRequest)(nil),    // 9: slotd.v1.RenewTicketRequest
-	(*ReleaseTicketRequest)(nil),  // 10: slotd.v1.ReleaseTicketRequest
-	(*ListTicketsRequest)(nil),    // 11: slotd.v1.ListTicketsRequest
-	(*ListTicketsResponse)(nil),   // 12: slotd.v1.ListTicketsResponse
-	(*GetStatusRequest)(nil),      // 13: slotd.v1.GetStatusRequest
-	(*Status)(nil),                // 14: slotd.v1.Status
-	(*NodeStatus)(nil),            // 15: slotd.v1.NodeStatus
-	(*LaneStatus)(nil),            // 16: slotd.v1.LaneStatus
-	(*WorkloadStatus)(nil),        // 17: slotd.v1.WorkloadStatus
-	(*LeaderStatus)(nil),          // 18: slotd.v1.LeaderStatus
-	(*Classification)(nil),        // 19: slotd.v1.Classification
-	nil,                           // 20: slotd.v1.Ticket.SettingsEntry
-	(*durationpb.Duration)(nil),   // 21: google.protobuf.Duration
-	(*timestamppb.Timestamp)(nil), // 22: google.protobuf.Timestamp
+	(*LeaderAddress)(nil),         // 4: slotd.v1.LeaderAddress
+	(*DrainNodeRequest)(nil),      // 5: slotd.v1.DrainNodeRequest
+	(*TicketNode)(nil),            // 6: slotd.v1.TicketNode
+	(*Progress)(nil),              // 7: slotd.v1.Progress
+	(*Error)(nil),                 // 8: slotd.v1.Error
+	(*ErrorResponse)(nil),         // 9: slotd.v1.ErrorResponse
+	(*GetTicketRequest)(nil),      // 10: slotd.v1.GetTicketRequest
+	(*RenewTicketRequest)(nil),    // 11: slotd.v1.RenewTicketRequest
+	(*ReleaseTicketRequest)(nil),  // 12: slotd.v1.ReleaseTicketRequest
+	(*ListTicketsRequest)(nil),    // 13: slotd.v1.ListTicketsRequest
+	(*ListTicketsResponse)(nil),   // 14: slotd.v1.ListTicketsResponse
+	(*GetStatusRequest)(nil),      // 15: slotd.v1.GetStatusRequest
+	(*Status)(nil),                // 16: slotd.v1.Status
+	(*NodeStatus)(nil),            // 17: slotd.v1.NodeStatus
+	(*LaneStatus)(nil),            // 18: slotd.v1.LaneStatus
+	(*WorkloadStatus)(nil),        // 19: slotd.v1.WorkloadStatus
+	(*LeaderStatus)(nil),          // 20: slotd.v1.LeaderStatus
+	(*Classification)(nil),        // 21: slotd.v1.Classification
+	nil,                           // 22: slotd.v1.Ticket.SettingsEntry
+	(*durationpb.Duration)(nil),   // 23: google.protobuf.Duration
+	(*timestamppb.Timestamp)(nil), // 24: google.protobuf.Timestamp
+	(*DrainResponse)(nil),         // 25: slotd.v1.DrainResponse
 }
 var file_pkg_api_v1_leader_proto_depIdxs = []int32{
-	21, // 0: slotd.v1.AdmitRequest.timeout:type_name -> google.protobuf.Duration
-	21, // 1: slotd.v1.AdmitRequest.lease:type_name -> google.protobuf.Duration
+	23, // 0: slotd.v1.AdmitRequest.timeout:type_name -> google.protobuf.Duration
+	23, // 1: slotd.v1.AdmitRequest.lease:type_name -> google.protobuf.Duration
 	0,  // 2: slotd.v1.Ticket.state:type_name -> slotd.v1.TicketState
-	4,  // 3: slotd.v1.Ticket.nodes:type_name -> slotd.v1.TicketNode
-	20, // 4: slotd.v1.Ticket.settings:type_name -> slotd.v1.Ticket.SettingsEntry
-	21, // 5: slotd.v1.Ticket.estimated_wait:type_name -> google.protobuf.Duration
-	22, // 6: slotd.v1.Ticket.created_at:type_name -> google.protobuf.Timestamp
-	22, // 7: slotd.v1.Ticket.started_at:type_name -> google.protobuf.Timestamp
-	22, // 8: slotd.v1.Ticket.ended_at:type_name -> google.protobuf.Timestamp
-	21, // 9: slotd.v1.Ticket.lease:type_name -> google.protobuf.Duration
-	5,  // 10: slotd.v1.Ticket.progress:type_name -> slotd.v1.Progress
-	6,  // 11: slotd.v1.Ticket.error:type_name -> slotd.v1.Error
-	6,  // 12: slotd.v1.ErrorResponse.error:type_name -> slotd.v1.Error
-	21, // 13: slotd.v1.GetTicketRequest.wait:type_name -> google.protobuf.Duration
-	5,  // 14: slotd.v1.RenewTicketRequest.progress:type_name -> slotd.v1.Progress
-	1,  // 15: slotd.v1.ReleaseTicketRequest.outcome:type_name -> slotd.v1.Outcome
-	0,  // 16: slotd.v1.ListTicketsRequest.state:type_name -> slotd.v1.TicketState
-	3,  // 17: slotd.v1.ListTicketsResponse.tickets:type_name -> slotd.v1.Ticket
-	15, // 18: slotd.v1.Status.nodes:type_name -> slotd.v1.NodeStatus
-	17, // 19: slotd.v1.Status.workloads:type_name -> slotd.v1.WorkloadStatus
-	18, // 20: slotd.v1.Status.leaders:type_name -> slotd.v1.LeaderStatus
-	19, // 21: slotd.v1.Status.classification:type_name -> slotd.v1.Classification
-	16, // 22: slotd.v1.NodeStatus.lanes:type_name -> slotd.v1.LaneStatus
-	2,  // 23: slotd.v1.Leader.Admit:input_type -> slotd.v1.AdmitRequest
-	8,  // 24: slotd.v1.Leader.GetTicket:input_type -> slotd.v1.GetTicketRequest
-	9,  // 25: slotd.v1.Leader.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
-	10, // 26: slotd.v1.Leader.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
-	11, // 27: slotd.v1.Leader.ListTickets:input_type -> slotd.v1.ListTicketsRequest
-	13, // 28: slotd.v1.Leader.GetStatus:input_type -> slotd.v1.GetStatusRequest
-	3,  // 29: slotd.v1.Leader.Admit:output_type -> slotd.v1.Ticket
-	3,  // 30: slotd.v1.Leader.GetTicket:output_type -> slotd.v1.Ticket
-	3,  // 31: slotd.v1.Leader.RenewTicket:output_type -> slotd.v1.Ticket
-	3,  // 32: slotd.v1.Leader.ReleaseTicket:output_type -> slotd.v1.Ticket
-	12, // 33: slotd.v1.Leader.ListTickets:output_type -> slotd.v1.ListTicketsResponse
-	14, // 34: slotd.v1.Leader.GetStatus:output_type -> slotd.v1.Status
-	29, // [29:35] is the sub-list for method output_type
-	23, // [23:29] is the sub-list for method input_type
-	23, // [23:23] is the sub-list for extension type_name
-	23, // [23:23] is the sub-list for extension extendee
-	0,  // [0:23] is the sub-list for field type_name
+	6,  // 3: slotd.v1.Ticket.nodes:type_name -> slotd.v1.TicketNode
+	22, // 4: slotd.v1.Ticket.settings:type_name -> slotd.v1.Ticket.SettingsEntry
+	23, // 5: slotd.v1.Ticket.estimated_wait:type_name -> google.protobuf.Duration
+	24, // 6: slotd.v1.Ticket.created_at:type_name -> google.protobuf.Timestamp
+	24, // 7: slotd.v1.Ticket.started_at:type_name -> google.protobuf.Timestamp
+	24, // 8: slotd.v1.Ticket.ended_at:type_name -> google.protobuf.Timestamp
+	23, // 9: slotd.v1.Ticket.lease:type_name -> google.protobuf.Duration
+	7,  // 10: slotd.v1.Ticket.progress:type_name -> slotd.v1.Progress
+	8,  // 11: slotd.v1.Ticket.error:type_name -> slotd.v1.Error
+	4,  // 12: slotd.v1.Ticket.other_leaders:type_name -> slotd.v1.LeaderAddress
+	23, // 13: slotd.v1.DrainNodeRequest.grace:type_name -> google.protobuf.Duration
+	8,  // 14: slotd.v1.ErrorResponse.error:type_name -> slotd.v1.Error
+	23, // 15: slotd.v1.GetTicketRequest.wait:type_name -> google.protobuf.Duration
+	7,  // 16: slotd.v1.RenewTicketRequest.progress:type_name -> slotd.v1.Progress
+	1,  // 17: slotd.v1.ReleaseTicketRequest.outcome:type_name -> slotd.v1.Outcome
+	0,  // 18: slotd.v1.ListTicketsRequest.state:type_name -> slotd.v1.TicketState
+	3,  // 19: slotd.v1.ListTicketsResponse.tickets:type_name -> slotd.v1.Ticket
+	17, // 20: slotd.v1.Status.nodes:type_name -> slotd.v1.NodeStatus
+	19, // 21: slotd.v1.Status.workloads:type_name -> slotd.v1.WorkloadStatus
+	20, // 22: slotd.v1.Status.leaders:type_name -> slotd.v1.LeaderStatus
+	21, // 23: slotd.v1.Status.classification:type_name -> slotd.v1.Classification
+	18, // 24: slotd.v1.NodeStatus.lanes:type_name -> slotd.v1.LaneStatus
+	2,  // 25: slotd.v1.Leader.Admit:input_type -> slotd.v1.AdmitRequest
+	10, // 26: slotd.v1.Leader.GetTicket:input_type -> slotd.v1.GetTicketRequest
+	11, // 27: slotd.v1.Leader.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
+	12, // 28: slotd.v1.Leader.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
+	13, // 29: slotd.v1.Leader.ListTickets:input_type -> slotd.v1.ListTicketsRequest
+	15, // 30: slotd.v1.Leader.GetStatus:input_type -> slotd.v1.GetStatusRequest
+	5,  // 31: slotd.v1.Leader.DrainNode:input_type -> slotd.v1.DrainNodeRequest
+	3,  // 32: slotd.v1.Leader.Admit:output_type -> slotd.v1.Ticket
+	3,  // 33: slotd.v1.Leader.GetTicket:output_type -> slotd.v1.Ticket
+	3,  // 34: slotd.v1.Leader.RenewTicket:output_type -> slotd.v1.Ticket
+	3,  // 35: slotd.v1.Leader.ReleaseTicket:output_type -> slotd.v1.Ticket
+	14, // 36: slotd.v1.Leader.ListTickets:output_type -> slotd.v1.ListTicketsResponse
+	16, // 37: slotd.v1.Leader.GetStatus:output_type -> slotd.v1.Status
+	25, // 38: slotd.v1.Leader.DrainNode:output_type -> slotd.v1.DrainResponse
+	32, // [32:39] is the sub-list for method output_type
+	25, // [25:32] is the sub-list for method input_type
+	25, // [25:25] is the sub-list for extension type_name
+	25, // [25:25] is the sub-list for extension extendee
+	0,  // [0:25] is the sub-list for field type_name
 }
 
 func init() { file_pkg_api_v1_leader_proto_init() }
@@ -1995,17 +2134,18 @@ func file_pkg_api_v1_leader_proto_init() {
 	if File_pkg_api_v1_leader_proto != nil {
 		return
 	}
+	file_pkg_api_v1_agent_proto_init()
 	file_pkg_api_v1_leader_proto_msgTypes[1].OneofWrappers = []any{}
-	file_pkg_api_v1_leader_proto_msgTypes[4].OneofWrappers = []any{}
-	file_pkg_api_v1_leader_proto_msgTypes[8].OneofWrappers = []any{}
+	file_pkg_api_v1_leader_proto_msgTypes[6].OneofWrappers = []any{}
 	file_pkg_api_v1_leader_proto_msgTypes[10].OneofWrappers = []any{}
+	file_pkg_api_v1_leader_proto_msgTypes[12].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pkg_api_v1_leader_proto_rawDesc), len(file_pkg_api_v1_leader_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   19,
+			NumMessages:   21,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -25,6 +25,7 @@ const (
 	Leader_ReleaseTicket_FullMethodName = "/slotd.v1.Leader/ReleaseTicket"
 	Leader_ListTickets_FullMethodName   = "/slotd.v1.Leader/ListTickets"
 	Leader_GetStatus_FullMethodName     = "/slotd.v1.Leader/GetStatus"
+	Leader_DrainNode_FullMethodName     = "/slotd.v1.Leader/DrainNode"
 )
 
 // LeaderClient is the client API for Leader service.
@@ -45,6 +46,8 @@ type LeaderClient interface {
 	ReleaseTicket(ctx context.Context, in *ReleaseTicketRequest, opts ...grpc.CallOption) (*Ticket, error)
 	ListTickets(ctx context.Context, in *ListTicketsRequest, opts ...grpc.CallOption) (*ListTicketsResponse, error)
 	GetStatus(ctx context.Context, in *GetStatusRequest, opts ...grpc.CallOption) (*Status, error)
+	// DrainNode stops a node from taking new work, or undoes that.
+	DrainNode(ctx context.Context, in *DrainNodeRequest, opts ...grpc.CallOption) (*DrainResponse, error)
 }
 
 type leaderClient struct {
@@ -115,6 +118,16 @@ func (c *leaderClient) GetStatus(ctx context.Context, in *GetStatusRequest, opts
 	return out, nil
 }
 
+func (c *leaderClient) DrainNode(ctx context.Context, in *DrainNodeRequest, opts ...grpc.CallOption) (*DrainResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(DrainResponse)
+	err := c.cc.Invoke(ctx, Leader_DrainNode_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // LeaderServer is the server API for Leader service.
 // All implementations must embed UnimplementedLeaderServer
 // for forward compatibility.
@@ -133,6 +146,8 @@ type LeaderServer interface {
 	ReleaseTicket(context.Context, *ReleaseTicketRequest) (*Ticket, error)
 	ListTickets(context.Context, *ListTicketsRequest) (*ListTicketsResponse, error)
 	GetStatus(context.Context, *GetStatusRequest) (*Status, error)
+	// DrainNode stops a node from taking new work, or undoes that.
+	DrainNode(context.Context, *DrainNodeRequest) (*DrainResponse, error)
 	mustEmbedUnimplementedLeaderServer()
 }
 
@@ -160,6 +175,9 @@ func (UnimplementedLeaderServer) ListTickets(context.Context, *ListTicketsReques
 }
 func (UnimplementedLeaderServer) GetStatus(context.Context, *GetStatusRequest) (*Status, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetStatus not implemented")
+}
+func (UnimplementedLeaderServer) DrainNode(context.Context, *DrainNodeRequest) (*DrainResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method DrainNode not implemented")
 }
 func (UnimplementedLeaderServer) mustEmbedUnimplementedLeaderServer() {}
 func (UnimplementedLeaderServer) testEmbeddedByValue()                {}
@@ -290,6 +308,24 @@ func _Leader_GetStatus_Handler(srv interface{}, ctx context.Context, dec func(in
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Leader_DrainNode_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(DrainNodeRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(LeaderServer).DrainNode(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Leader_DrainNode_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(LeaderServer).DrainNode(ctx, req.(*DrainNodeRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Leader_ServiceDesc is the grpc.ServiceDesc for Leader service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -320,6 +356,10 @@ var Leader_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetStatus",
 			Handler:    _Leader_GetStatus_Handler,
+		},
+		{
+			MethodName: "DrainNode",
+			Handler:    _Leader_DrainNode_Handler,
 		},
 	},
 	Streams:  []grpc.StreamDesc{},

@@ -1,0 +1,71 @@
+package arbiter
+
+import (
+	"time"
+
+	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/scheduler"
+	"github.com/slotd/slotd/internal/wire"
+)
+
+// hold takes a leader's word that a ticket runs.
+func (c *Core) hold(now time.Time, s *Session, ask *wire.Ask) {
+	t, running := c.tickets[ask.GetId()], ask.GetRunning()
+	switch {
+	case t != nil && t.owner == s.leader && t.announced:
+		t.session, t.round, t.probe = s, ask.GetRound(), nil
+	case t == nil && (running.GetBypass() || ask.GetUnfreed()):
+		// It never asked, or someone has deleted its key.
+		t = c.addAsked(s, ask)
+		record := t.recordOf(scheduler.Grant{Query: queryOf(ask), SlotsPerNode: int(running.GetSlotsPerNode()), Since: now, Bypass: running.GetBypass()}, running.GetNodes())
+		record.Handovers = running.GetHandovers()
+		c.restore(t, record)
+		c.journal.put(record)
+	default:
+		c.send(s, &wire.Reply{Id: ask.GetId(), Round: ask.GetRound(), Reply: &wire.Reply_Revoked{Revoked: &wire.Revoked{Moved: t != nil}}})
+	}
+}
+
+// adopt gives an orphan to the leader that its holder has turned to. The ticket
+// counts all the while, and the leader hears once etcd knows of the move.
+func (c *Core) adopt(s *Session, ask *wire.Ask) {
+	t := c.tickets[ask.GetId()]
+	if t == nil || !t.announced || t.owner != s.leader && t.owner.session != nil {
+		c.send(s, &wire.Reply{Id: ask.GetId(), Round: ask.GetRound(), Reply: &wire.Reply_Refused{Refused: apierr.Unavailable("the ticket is no orphan")}})
+		return
+	}
+	delete(t.owner.tickets, t.id)
+	c.forgetIfIdle(t.owner)
+	record := *t.record
+	record.Leader, record.LeaderInstance, record.Handovers = s.leader.name, s.leader.instance, record.Handovers+1
+	t.owner, t.session, t.round, t.probe, t.record, t.adopted = s.leader, s, ask.GetRound(), nil, &record, true
+	s.leader.tickets[t.id] = t
+	c.journal.put(t.record)
+}
+
+// Keeper returns the instance of the leader that has the ticket and a session.
+func (c *Core) Keeper(id string) string {
+	if t := c.tickets[id]; t != nil && t.owner.session != nil {
+		return t.owner.instance
+	}
+	return ""
+}
+
+// Stored returns the number of tickets that etcd has while no commit is in flight.
+func (c *Core) Stored() int { return len(c.journal.stored) }
+
+// Repair takes the IDs that etcd really has, while no commit is in flight. It
+// puts back what someone has deleted, and deletes what someone has put.
+func (c *Core) Repair(present []string) {
+	c.journal.stored = make(map[string]bool, len(present))
+	for _, id := range present {
+		if c.journal.stored[id] = true; c.tickets[id] == nil {
+			c.journal.delete(id)
+		}
+	}
+	for _, l := range c.sortedLeaders() {
+		for _, t := range l.sortedTickets(func(t *ticket) bool { return t.record != nil && !c.journal.stored[t.id] }) {
+			c.journal.put(t.record)
+		}
+	}
+}

@@ -1,0 +1,194 @@
+package uplink
+
+import (
+	"cmp"
+	"errors"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/slotd/slotd/internal/wire"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+)
+
+var errGap = errors.New("a batch from the arbiter is missing")
+
+// Holder hears what the arbiter says unasked. Its methods must not block.
+type Holder interface {
+	// Queued says that the ticket cannot run at once.
+	Queued()
+	// Revoked says that a granted ticket is no longer this leader's: it has moved
+	// to another, or else it no longer counts and must stop.
+	Revoked(moved bool)
+}
+
+// Seat is one ticket's standing with the arbiter. Fill in the exported fields.
+type Seat struct {
+	ID, Workload, Org, User, Label string
+	Actor                          []string
+	Stream                         uint64
+	Lease                          time.Duration
+	// Attended is true if the holder confirms an end that it did not ask for.
+	Attended bool
+	Holder   Holder
+
+	arrival  uint64
+	round    uint32
+	order    *wire.Order
+	adopting bool
+	// grant is nil while it waits.
+	grant *wire.Grant
+	// answer gets the one grant or refusal of a request.
+	answer chan *wire.Reply
+}
+
+// Grant is leave to reserve.
+type Grant struct {
+	*wire.Grant
+	// StartBy is when an arbiter that had lost this leader might have freed the
+	// grant. The query must not start later.
+	StartBy time.Time
+}
+
+// Book is the leader's half of the protocol with the arbiter. It is pure.
+type Book struct {
+	leader, instance string
+	// born is the zero of the stamps.
+	born    time.Time
+	seats   map[string]*Seat
+	arrived uint64
+	epoch   uint64
+	// heard is the latest of this leader's stamps that an arbiter has confirmed.
+	heard int64
+
+	// send is nil while there is no session.
+	send           func(*wire.Request)
+	sent, received uint64
+}
+
+// NewBook returns the book of a leader's process.
+func NewBook(now time.Time, leader, instance string) *Book {
+	return &Book{leader: leader, instance: instance, born: now, seats: map[string]*Seat{}}
+}
+
+// Open begins a session, and names all tickets in the order in which they came.
+func (b *Book) Open(now time.Time, term int64, send func(*wire.Request)) {
+	b.send, b.epoch, b.sent, b.received = send, b.epoch+1, 0, 0
+	send(&wire.Request{Request: &wire.Request_Hello{Hello: &wire.Hello{Leader: b.leader, Instance: b.instance, Epoch: b.epoch, Term: term}}})
+	for _, seat := range slices.SortedFunc(maps.Values(b.seats), func(x, y *Seat) int { return cmp.Compare(x.arrival, y.arrival) }) {
+		b.name(now, seat)
+	}
+	send(&wire.Request{Request: &wire.Request_Synced{Synced: &wire.Synced{}}})
+}
+
+// Close ends the session.
+func (b *Book) Close() { b.send = nil }
+
+// Batch wraps requests of the session for sending.
+func (b *Book) Batch(now time.Time, requests []*wire.Request) *wire.Requests {
+	b.sent++
+	return &wire.Requests{Seq: b.sent, Stamp: int64(now.Sub(b.born)), Requests: requests}
+}
+
+func (b *Book) name(now time.Time, seat *Seat) {
+	seat.round++
+	ask := &wire.Ask{
+		Id: seat.ID, Round: seat.round, Order: seat.order, Workload: seat.Workload, Org: seat.Org, User: seat.User, Actor: seat.Actor,
+		Label: seat.Label, Stream: seat.Stream, LeaseMs: seat.Lease.Milliseconds(), Attended: seat.Attended, Adopt: seat.adopting, Running: seat.grant,
+	}
+	// No arbiter frees a grant sooner than its life after hearing from this
+	// leader, nor one with slots that agents still hold.
+	ask.Unfreed = seat.grant.GetSlotsPerNode() > 0 || now.Before(b.born.Add(time.Duration(b.heard)+wire.GrantLife(seat.Lease)))
+	b.send(&wire.Request{Request: &wire.Request_Ask{Ask: ask}})
+}
+
+func (b *Book) take(now time.Time, seat *Seat, grant *wire.Grant) {
+	if seat.arrival == 0 {
+		b.arrived++
+		seat.arrival = b.arrived
+	}
+	if b.seats[seat.ID], seat.grant = seat, grant; b.send != nil {
+		b.name(now, seat)
+	}
+}
+
+// Ask asks for a grant. Asking again gives the last one back, and keeps the
+// ticket's place in the queue.
+func (b *Book) Ask(now time.Time, seat *Seat) { b.take(now, seat, nil) }
+
+// Adopt asks for the running ticket with the seat's ID, whose leader is gone.
+// The answer fills the seat in. The seat must stay until then: a session that
+// did not name it would free a ticket that has been given to this leader.
+func (b *Book) Adopt(now time.Time, seat *Seat) {
+	seat.adopting = true
+	b.take(now, seat, nil)
+}
+
+// Bypass tells of a ticket that runs without asking.
+func (b *Book) Bypass(now time.Time, seat *Seat, grant *wire.Grant) Grant {
+	grant.Bypass = true
+	b.take(now, seat, grant)
+	return Grant{grant, now.Add(apiv1.MaxTimeout)}
+}
+
+// Leave gives up the seat, and reports whether the arbiter will confirm that.
+func (b *Book) Leave(seat *Seat) (sent bool) {
+	if b.seats[seat.ID] != seat {
+		return false
+	}
+	if delete(b.seats, seat.ID); b.send != nil {
+		b.send(&wire.Request{Request: &wire.Request_Release{Release: seat.ID}})
+	}
+	return b.send != nil
+}
+
+// Event is a reply that still matters, with its seat if it is about one.
+type Event struct {
+	*wire.Reply
+	Seat *Seat
+}
+
+// Receive takes a batch of the session's replies. After an error, open another.
+func (b *Book) Receive(batch *wire.Replies) (events []Event, _ error) {
+	if batch.GetSeq() <= b.received {
+		return nil, nil
+	}
+	if b.received++; batch.GetSeq() != b.received {
+		return nil, errGap
+	}
+	for _, reply := range batch.GetReplies() {
+		switch seat := b.seats[reply.GetId()]; {
+		case reply.GetHeard() != 0:
+			b.heard = reply.GetHeard()
+		case reply.GetReady() != nil, reply.GetReleased() != nil:
+			events = append(events, Event{Reply: reply})
+		case seat != nil && reply.GetRound() == seat.round && (seat.grant != nil) == (reply.GetRevoked() != nil):
+			b.apply(seat, reply)
+			events = append(events, Event{reply, seat})
+		}
+	}
+	return events, nil
+}
+
+func (b *Book) apply(seat *Seat, reply *wire.Reply) {
+	switch {
+	case reply.GetQueued() != nil:
+		seat.order = reply.GetQueued()
+	case reply.GetGrant() != nil:
+		if was := reply.GetAdopted(); seat.adopting {
+			seat.Workload, seat.Org, seat.User, seat.Actor, seat.Label = was.GetWorkload(), was.GetOrg(), was.GetUser(), was.GetActor(), was.GetLabel()
+			seat.Lease, seat.Attended, seat.adopting = time.Duration(was.GetLeaseMs())*time.Millisecond, was.GetAttended(), false
+		}
+		seat.order, seat.grant = reply.GetGrant().GetOrder(), reply.GetGrant()
+	default: // Refused or revoked.
+		delete(b.seats, seat.ID)
+	}
+}
+
+// GrantOf returns the grant or the refusal in a reply to the seat.
+func (b *Book) GrantOf(seat *Seat, reply *wire.Reply) (Grant, error) {
+	if refusal := reply.GetRefused(); refusal != nil {
+		return Grant{}, refusal
+	}
+	return Grant{reply.GetGrant(), b.born.Add(time.Duration(reply.GetGrant().GetStamp()) + wire.GrantLife(seat.Lease))}, nil
+}
