@@ -89,7 +89,11 @@ func neverRan(e ending) ending {
 // giveBack frees the agents first: the arbiter hands the slots on at once, and
 // they have to be free by then.
 func (t *Ticket) giveBack(hold *agents.Hold) {
-	if t.awaitConfirmation(hold) {
+	stopped := func() (yes bool) {
+		t.locked(func() { yes = t.confirmed || !t.seat.Attended && t.state != lost })
+		return yes
+	}
+	if t.awaitConfirmation(hold) && hold.Outlast(t.leader.tickets.patience, t.leader.view.Lists, stopped) {
 		hold.Release()
 		t.leader.uplink.Leave(&t.seat)
 	}

@@ -21,6 +21,8 @@ var ErrStaleGrant = errors.New("the grant took too long to use")
 // clock or the network, so a simulation can run it as it is.
 type Wire interface {
 	Now() time.Time
+	// Sleep reports false if ctx ends first.
+	Sleep(ctx context.Context, d time.Duration) bool
 	// NewAttempt numbers an attempt of the ticket.
 	NewAttempt(ticket string) *apiv1.Attempt
 	// Call sends each node its call, and waits at most wait for the answers.
@@ -198,6 +200,22 @@ func (h *Hold) Renew(ctx context.Context) (validUntil time.Time, err error) {
 // Revoke stops the work on all nodes, but leaves the slots held.
 func (h *Hold) Revoke() {
 	h.wire.Tell(h.Nodes, Call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Revoke{Revoke: h.attempt}}})
+}
+
+// Outlast must come before the release of a ticket that its holder may still run.
+// If it was adopted, its former leader may be renewing it on nodes that this one
+// cannot reach. So it waits until they have dropped it or the holder has stopped,
+// and reports false if ctx ends first.
+func (h *Hold) Outlast(ctx context.Context, listed func(instance string) bool, stopped func() bool) bool {
+	for h.Handovers > 0 && h.Binding() && !stopped() {
+		if h.Revoke(); Dropped(ctx, h.wire, h.Ticket, h.Nodes, listed) {
+			break
+		}
+		if !h.wire.Sleep(ctx, reprobeAfter) {
+			return false
+		}
+	}
+	return true
 }
 
 // Release gives the slots back. A node that is out of reach is told when it is

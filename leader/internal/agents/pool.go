@@ -25,6 +25,8 @@ const (
 	politeWait = time.Second
 	// bypassWait is how long a frozen agent can hold up a query that must not wait.
 	bypassWait = 300 * time.Millisecond
+	// reprobeAfter is the pause between two questions whether a ticket is still held.
+	reprobeAfter = 250 * time.Millisecond
 	// idleLink is how long an unused stream is kept.
 	idleLink = 5 * time.Minute
 )
@@ -85,6 +87,9 @@ func (p *Pool) linksTo(nodes []*wire.Node) []*link {
 
 // Now implements Wire.
 func (p *Pool) Now() time.Time { return time.Now() }
+
+// Sleep implements Wire.
+func (p *Pool) Sleep(ctx context.Context, d time.Duration) bool { return wake.Sleep(ctx, d) }
 
 // NewAttempt implements Wire.
 func (p *Pool) NewAttempt(ticket string) *apiv1.Attempt {

@@ -55,6 +55,8 @@ type ticket struct {
 	attended bool
 	// adopted is true until its new leader has been told.
 	adopted bool
+	// tellFormer, if set, tells its former leader once the move is in etcd.
+	tellFormer func()
 	// queued is true once it has been told that it waits.
 	queued bool
 
@@ -259,7 +261,10 @@ func (c *Core) Committed(changes []store.Change) {
 		if t.adopted {
 			reply.Adopted = &wire.Ask{Workload: r.Workload, Org: r.Org, User: r.User, Actor: r.Actor, Label: r.Label, LeaseMs: r.LeaseMillis, Attended: r.Attended}
 		}
-		t.announced, t.adopted = true, false
+		if t.tellFormer != nil {
+			t.tellFormer()
+		}
+		t.announced, t.adopted, t.tellFormer = true, false, nil
 		c.reply(t, reply)
 	}
 }

@@ -22,7 +22,16 @@ func (c *Core) hold(now time.Time, s *Session, ask *wire.Ask) {
 		c.restore(t, record)
 		c.journal.put(record)
 	default:
-		c.send(s, &wire.Reply{Id: ask.GetId(), Round: ask.GetRound(), Reply: &wire.Reply_Revoked{Revoked: &wire.Revoked{Moved: t != nil}}})
+		revoke := func() {
+			c.send(s, &wire.Reply{Id: ask.GetId(), Round: ask.GetRound(), Reply: &wire.Reply_Revoked{Revoked: &wire.Revoked{Moved: t != nil}}})
+		}
+		// If the move never reached etcd, the next arbiter would take this
+		// leader's silence about the ticket for its end.
+		if t != nil && t.adopted {
+			t.tellFormer = revoke
+		} else {
+			revoke()
+		}
 	}
 }
 

@@ -3,7 +3,6 @@ package arbiter
 import (
 	"context"
 	"errors"
-	"slices"
 	"sync"
 	"time"
 
@@ -197,9 +196,7 @@ func (t *term) step(event func(now time.Time)) {
 }
 
 func (t *term) probe(ctx context.Context, p *Probe) {
-	dropped := agents.Dropped(ctx, t.agents, p.Ticket, p.Nodes, func(instance string) bool {
-		return slices.ContainsFunc(t.view.Now().Registered, func(n store.Node) bool { return n.Instance == instance })
-	})
+	dropped := agents.Dropped(ctx, t.agents, p.Ticket, p.Nodes, t.view.Lists)
 	t.step(func(now time.Time) {
 		if ctx.Err() == nil && t.core.Probed(now, p, dropped) {
 			t.proc.Log.Info("freed the ticket of a lost leader", "ticket", p.Ticket)

@@ -179,3 +179,8 @@ func (v *View) gossipPeers() map[string]string {
 	}
 	return peers
 }
+
+// Lists reports whether etcd has an agent's instance.
+func (v *View) Lists(instance string) bool {
+	return slices.ContainsFunc(v.Now().Registered, func(n store.Node) bool { return n.Instance == instance })
+}

@@ -1,0 +1,62 @@
+package simulation
+
+import (
+	"slices"
+	"time"
+
+	"github.com/slotd/slotd/internal/agentcall"
+	"github.com/slotd/slotd/internal/store"
+	"github.com/slotd/slotd/internal/wire"
+	"github.com/slotd/slotd/leader/internal/agents"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+	"github.com/slotd/slotd/pkg/policy"
+	"github.com/slotd/slotd/reservation"
+)
+
+type agent struct {
+	*process
+	slots    agentcall.Slots
+	released map[reservation.Attempt]bool
+}
+
+func (w *world) newAgent(name string) *agent {
+	lanes := reservation.Undivided(w.nodeSlots)
+	return &agent{w.newProcess(name), agentcall.Slots{Ledger: reservation.NewLedger(lanes), Lanes: lanes, TTL: time.Second}, map[reservation.Attempt]bool{}}
+}
+
+// publishNodes lists the live agents, as their leases in etcd do.
+func (w *world) publishNodes() {
+	w.nodes = nil
+	for _, a := range w.agents {
+		if !a.dead {
+			w.nodes = append(w.nodes, store.Node{
+				Process: store.Process{Name: a.name, Instance: a.instance, Address: a.name}, Slots: w.nodeSlots, RoleGroup: policy.RoleBoth,
+			})
+		}
+	}
+	if t := w.seat; t != nil {
+		w.after(w.upTo(200*time.Millisecond), t.process, func() { t.step(func() { t.core.SetNodes(w.nodes) }) })
+	}
+}
+
+func (w *world) listed(instance string) bool {
+	return slices.ContainsFunc(w.nodes, func(n store.Node) bool { return n.Instance == instance })
+}
+
+// agentAt returns the latest agent at a node's address.
+func (w *world) agentAt(node *wire.Node) *agent {
+	return w.agents[slices.IndexFunc(w.agents, func(a *agent) bool { return a.name == node.GetName() })]
+}
+
+func (w *world) callAgent(from *process, node *wire.Node, call agents.Call, answer func(apiv1.AgentResult)) {
+	a := w.agentAt(node)
+	w.send(lossyAgents, from, a.process, func() {
+		ticket, err := "", agentcall.ErrStopped
+		if a.instance == node.GetInstance() {
+			ticket, err = a.slots.Apply(w.now, call.AgentCall)
+			w.checkAgent(a, ticket, call.GetRelease().GetAttempt())
+		}
+		w.logf("%s from %s: %v: %v", a.instance, from.instance, call.AgentCall, err)
+		w.send(lossyAgents, a.process, from, func() { answer(agentcall.Result(err)) })
+	})
+}

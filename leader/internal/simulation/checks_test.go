@@ -1,0 +1,145 @@
+package simulation
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/slotd/slotd/internal/store"
+	"github.com/slotd/slotd/internal/wire"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+	"github.com/slotd/slotd/reservation"
+)
+
+func (w *world) violate(guarantee int, format string, args ...any) {
+	w.must(fmt.Errorf("guarantee %d is broken: %s", guarantee, fmt.Sprintf(format, args...)))
+}
+
+func (w *world) must(err error) {
+	if w.violation == nil {
+		w.violation = err
+	}
+}
+
+func attemptOf(a *apiv1.Attempt) reservation.Attempt {
+	return reservation.Attempt{Ticket: a.GetTicket(), Issuer: a.GetIssuer(), Seq: a.GetSeq()}
+}
+
+// liveAgents returns the query's agents that have not crashed.
+func (w *world) liveAgents(q *query) (live []*agent) {
+	for _, node := range q.nodes {
+		if a := w.agentAt(node); !a.dead && a.instance == node.GetInstance() {
+			live = append(live, a)
+		}
+	}
+	return live
+}
+
+func (w *world) checkStart(started *query) {
+	w.count("queries")
+	w.logf("%s of %s runs on %v until %v", started.id, started.user, started.nodes, started.doneAt.UnixMilli())
+	var running, ofUser []string
+	for _, q := range w.queries {
+		if q.runs(w.now) && len(w.liveAgents(q)) > 0 {
+			if running = append(running, q.id); q.user == started.user {
+				ofUser = append(ofUser, q.id)
+			}
+		}
+	}
+	if len(running) > maxRunning || len(ofUser) > maxPerUser {
+		w.violate(2, "%v run at once, and %v for one user", running, ofUser)
+	} else if len(running) == maxRunning {
+		w.count("starts at the limit")
+	}
+	for _, a := range w.liveAgents(started) {
+		if held, _ := a.slots.Lookup(started.id); held.State != reservation.Running {
+			w.violate(3, "%s runs, but not on %s", started.id, a.name)
+		}
+	}
+}
+
+// checkEnd knows that only faults outside the control plane can end running work.
+func (w *world) checkEnd(q *query) {
+	if !q.completed && !slices.Contains(w.enabled[lossyAgents:], true) {
+		w.violate(6, "%s was lost, though only etcd and the arbiter failed", q.id)
+	}
+}
+
+// checkAgent follows each call to an agent.
+func (w *world) checkAgent(a *agent, ticket string, released *apiv1.Attempt) {
+	if released != nil {
+		a.released[attemptOf(released)] = true
+	}
+	if held, ok := a.slots.Lookup(ticket); ok && a.released[held.Attempt] {
+		w.violate(7, "%s has revived %v", a.name, held.Attempt)
+	}
+	used := 0
+	for held := range a.slots.All() {
+		used += held.Slots
+	}
+	if used > w.nodeSlots {
+		w.violate(1, "%s holds %d of %d slots", a.name, used, w.nodeSlots)
+	}
+	for _, ended := range a.slots.Settle(w.now) {
+		if slices.ContainsFunc(w.queries, func(q *query) bool {
+			return q.id == ended.Ticket && q.runs(w.now) && slices.Contains(w.liveAgents(q), a)
+		}) {
+			w.violate(4, "%s has freed the slots of %s, which still runs", a.name, ended.Ticket)
+		}
+	}
+}
+
+// checkRollback follows a failed attempt. Only a node that is out of reach may
+// still hold it, until its TTL.
+func (w *world) checkRollback(k *keeper, nodes []*wire.Node) {
+	w.count("rollbacks")
+	for i, node := range nodes {
+		if held, _ := w.agentAt(node).slots.Lookup(k.q.id); held.Attempt == attemptOf(k.attempt) && k.answers[i].Err == nil {
+			w.violate(3, "%s does not run, yet keeps its slots on %s", k.q.id, node.GetName())
+		}
+	}
+}
+
+func (w *world) checkCommit(t *term, changes []store.Change, err error) {
+	if err != nil {
+		w.count("fenced commits")
+		return
+	}
+	if w.latest != t {
+		w.violate(2, "a deposed arbiter has written to etcd")
+	}
+	for _, change := range changes {
+		w.logf("etcd: %s is %v", change.ID, change.Ticket)
+		t.written[change.ID] = change.Ticket != nil
+		if change.Ticket == nil && slices.ContainsFunc(w.queries, func(q *query) bool { return q.id == change.ID && q.runs(w.now) && len(w.liveAgents(q)) > 0 }) {
+			w.violate(4, "%s has stopped counting, but still runs", change.ID)
+		}
+	}
+}
+
+func (w *world) checkReplies(t *term, replies []*wire.Reply) {
+	for _, reply := range replies {
+		if reply.GetGrant() != nil && !t.written[reply.GetId()] {
+			w.violate(2, "the grant of %s is sent before it is in etcd", reply.GetId())
+		}
+	}
+}
+
+// held names something that is still held, or returns "".
+func (w *world) held() string {
+	for _, l := range w.leaders {
+		if len(l.keepers) > 0 {
+			return l.name + " has tickets"
+		}
+	}
+	for _, a := range w.agents {
+		if w.checkAgent(a, "", nil); a.slots.Used() > 0 {
+			return a.name + " holds slots"
+		}
+	}
+	tickets, _, err := w.latest.elected.Tickets(context.Background())
+	if w.must(err); len(tickets) > 0 {
+		return "etcd has " + tickets[0].ID
+	}
+	return ""
+}

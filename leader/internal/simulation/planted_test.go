@@ -1,0 +1,42 @@
+package simulation
+
+import (
+	"encoding/json"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/slotd/slotd/internal/testkit"
+)
+
+// Each bug is planted in the real source, through the compiler's overlay.
+func TestPlantedBugsAreCaught(t *testing.T) {
+	for _, bug := range []struct{ name, file, sound, broken, finding string }{
+		{
+			"no fencing", "../../../internal/store/term.go",
+			"guard{key: t.store.prefix + arbiterKey, revision: t.Number}", `guard{key: "absent"}`, "guarantee 2",
+		},
+		{
+			"a reply before commit", "../arbiter/core.go",
+			"return c.journal.take(store.MaxCommitWrites)", "next := c.journal.take(store.MaxCommitWrites); c.Committed(next); return next", "guarantee 2",
+		},
+		{"no rollback", "../agents/hold.go", "\t\th.Release()\n", "", "guarantee 3"},
+	} {
+		t.Run(bug.name, func(t *testing.T) {
+			original, err := filepath.Abs(bug.file)
+			testkit.OK(t, err)
+			source, err := os.ReadFile(original)
+			testkit.OK(t, err)
+			testkit.Equal(t, "the number of places to plant it", strings.Count(string(source), bug.sound), 1)
+			planted, overlay := filepath.Join(t.TempDir(), "planted.go"), filepath.Join(t.TempDir(), "overlay.json")
+			testkit.OK(t, os.WriteFile(planted, []byte(strings.Replace(string(source), bug.sound, bug.broken, 1)), 0o600))
+			mapping, err := json.Marshal(map[string]map[string]string{"Replace": {original: planted}})
+			testkit.OK(t, err)
+			testkit.OK(t, os.WriteFile(overlay, mapping, 0o600))
+			out, _ := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", overlay, "-run", "TestGuarantees", ".").CombinedOutput()
+			testkit.Contains(t, string(out), bug.finding+" is broken", "replay it with -seed")
+		})
+	}
+}

@@ -1,0 +1,168 @@
+package simulation
+
+import (
+	"context"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/slotd/slotd/internal/wire"
+	"github.com/slotd/slotd/leader/internal/agents"
+	"github.com/slotd/slotd/leader/internal/uplink"
+)
+
+// query is a holder in another process. It runs until it is done, is told to
+// stop, or has had no renewal for a lease.
+type query struct {
+	id, user      string
+	lease, length time.Duration
+	nodes         []*wire.Node
+	slots         int
+	doneAt, until time.Time
+	told          bool
+	completed     bool
+	// keeper is the one that it renews through.
+	keeper *keeper
+}
+
+func (q *query) runs(now time.Time) bool {
+	return !q.told && now.Before(q.until) && now.Before(q.doneAt)
+}
+
+// keeper is a query's ticket on one leader.
+type keeper struct {
+	*caller
+	q           *query
+	seat        uplink.Seat
+	reply       *wire.Reply
+	lost, moved bool
+}
+
+func (w *world) submit(timeout, length time.Duration) {
+	l := w.leaders[w.random.IntN(len(w.leaders))]
+	q := &query{
+		id: "q" + strconv.Itoa(len(w.queries)), user: "u" + strconv.Itoa(w.random.IntN(3)),
+		lease: time.Duration(1+w.random.IntN(3)) * time.Second, length: length,
+	}
+	w.queries = append(w.queries, q)
+	l.keep(q, func(k *keeper) { k.admit(w.now.Add(timeout)) })
+}
+
+func (l *leader) keep(q *query, body func(*keeper)) {
+	k := &keeper{q: q, seat: uplink.Seat{ID: q.id, Workload: "short", Org: "acme", User: q.user, Lease: q.lease, Stream: l.w.random.Uint64(), Attended: true}}
+	l.keepers[q.id] = k
+	l.w.spawn(l.process, func(t *task) {
+		k.caller = &caller{leader: l, task: t}
+		body(k)
+		delete(l.keepers, q.id)
+	})
+}
+
+func (k *keeper) hear(reply *wire.Reply) {
+	if revoked := reply.GetRevoked(); revoked != nil {
+		k.lost, k.moved = true, revoked.GetMoved()
+	} else {
+		k.reply = reply
+	}
+	k.wakeIn(0)
+}
+
+func (k *keeper) awaitGrant(wait time.Duration) (*agents.Hold, uplink.Grant) {
+	if k.reply = nil; !k.await(wait, func() bool { return k.reply != nil }) {
+		return nil, uplink.Grant{}
+	}
+	grant, err := k.book.GrantOf(&k.seat, k.reply)
+	if err != nil {
+		return nil, grant
+	}
+	return agents.NewHold(k.caller, agents.Request{
+		Ticket: k.q.id, Workload: "short", Nodes: grant.GetNodes(), SlotsPerNode: grant.GetSlotsPerNode(), Lease: k.q.lease, Handovers: grant.GetHandovers(),
+		Lost: func(h *agents.Hold) { k.lost, k.moved = true, k.moved || h.Loss().Moved() },
+	}), grant
+}
+
+// admit follows Leader.admit.
+func (k *keeper) admit(deadline time.Time) {
+	w, q := k.w, k.q
+	for ; w.now.Before(deadline) && !k.lost; k.sleep(20*time.Millisecond + w.upTo(200*time.Millisecond)) {
+		k.book.Ask(w.now, &k.seat)
+		hold, grant := k.awaitGrant(deadline.Sub(w.now))
+		if hold == nil {
+			break
+		}
+		validUntil, err := hold.Take(context.Background(), grant.StartBy)
+		if err != nil {
+			w.checkRollback(k, hold.Nodes)
+		} else if k.lost {
+			hold.Release()
+		} else {
+			q.nodes, q.slots, q.until, q.doneAt, q.keeper = hold.Nodes, int(hold.SlotsPerNode), validUntil, w.now.Add(q.length), k
+			w.checkStart(q)
+			w.every(q.lease/5, nil, func() bool { return w.failOver(q) })
+			k.run(hold, validUntil)
+			return
+		}
+	}
+	k.book.Leave(&k.seat)
+}
+
+// failOver has a query whose renewals fail turn to another leader.
+func (w *world) failOver(q *query) bool {
+	if !q.runs(w.now) {
+		w.checkEnd(q)
+		return false
+	}
+	l := w.leaders[w.random.IntN(len(w.leaders))]
+	// A call can also be slow for reasons of the holder's own.
+	if (q.until.Sub(w.now) < q.lease/2 || w.enabled[split] && w.now.Before(w.healAt.Add(maxFault))) && l.keepers[q.id] == nil {
+		l.keep(q, (*keeper).adopt)
+	}
+	return true
+}
+
+// adopt follows Leader.adopt.
+func (k *keeper) adopt() {
+	k.book.Adopt(k.w.now, &k.seat)
+	hold, _ := k.awaitGrant(time.Hour)
+	if hold == nil {
+		return
+	}
+	validUntil := k.w.now.Add(k.q.lease)
+	if renewed, err := hold.Renew(context.Background()); err == nil && !k.lost && k.q.runs(k.w.now) {
+		k.w.count("adoptions")
+		k.w.logf("%s now renews through %s", k.q.id, k.instance)
+		k.q.keeper, k.q.until = k, slices.MaxFunc([]time.Time{renewed, k.q.until}, time.Time.Compare)
+	}
+	k.run(hold, validUntil)
+}
+
+// run follows Ticket.renew, Ticket.end and Ticket.giveBack.
+func (k *keeper) run(hold *agents.Hold, validUntil time.Time) {
+	w, q := k.w, k.q
+	attending := func() bool { return q.keeper == k && q.runs(w.now) && w.now.Before(validUntil) && !k.lost }
+	for pause := q.lease / 3; !k.await(min(pause, q.doneAt.Sub(w.now)), func() bool { return !attending() }); {
+		renewed, err := hold.Renew(context.Background())
+		if pause = q.lease / 10; err == nil && attending() {
+			pause, validUntil, q.until = q.lease/3, renewed, renewed
+		}
+	}
+	// Only a holder that is in touch with this leader hears of the end, and confirms.
+	confirmed := q.keeper == k && !k.moved
+	if confirmed {
+		q.completed, q.told = !w.now.Before(q.doneAt), true
+	} else {
+		k.await(validUntil.Sub(w.now), func() bool { return k.lost })
+	}
+	if k.moved {
+		k.book.Leave(&k.seat)
+		return
+	}
+	if !confirmed {
+		hold.Revoke()
+		k.sleep(validUntil.Sub(w.now))
+	}
+	hold.Outlast(context.Background(), w.listed, func() bool { return confirmed })
+	w.logf("%s gives back %s", k.instance, q.id)
+	hold.Release()
+	k.book.Leave(&k.seat)
+}

@@ -1,0 +1,129 @@
+package simulation
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/slotd/slotd/internal/store"
+	"github.com/slotd/slotd/internal/wire"
+	"github.com/slotd/slotd/leader/internal/agents"
+	"github.com/slotd/slotd/leader/internal/arbiter"
+)
+
+// term is a leader's belief that it is the arbiter, which can outlast the fact.
+type term struct {
+	*leader
+	elected          *store.Term
+	core             *arbiter.Core
+	sessions         map[*arbiter.Session]*session
+	committing, over bool
+	// written is the tickets that etcd has taken from this term.
+	written map[string]bool
+}
+
+func (w *world) vacate(t *term) {
+	if t != nil && w.seat == t {
+		w.logf("the seat of %s is vacant", t.instance)
+		t.elected.Resign()
+		w.seat = nil
+	}
+}
+
+func (l *leader) campaign() {
+	w, ctx := l.w, context.Background()
+	elected, err := w.store.Campaign(ctx, store.Process{Name: l.name, Instance: l.instance, Address: l.name})
+	if w.must(err); elected == nil {
+		return
+	}
+	tickets, _, err := elected.Tickets(ctx)
+	w.must(err)
+	takeover := arbiter.Takeover{Term: elected.Number, Policy: w.policy, Nodes: w.nodes, Tickets: tickets}
+	for _, other := range w.leaders {
+		takeover.Leaders = append(takeover.Leaders, other.instance)
+	}
+	t := &term{leader: l, elected: elected, core: arbiter.NewCore(w.now, takeover), sessions: map[*arbiter.Session]*session{}, written: map[string]bool{}}
+	w.seat, w.latest, l.term = t, t, t
+	w.count("terms")
+	w.logf("%s is the arbiter of term %d, with %d tickets", l.instance, elected.Number, len(tickets))
+	w.every(200*time.Millisecond, l.process, t.tick)
+	w.every(time.Second, nil, func() bool { // Its lease in etcd, or a challenge.
+		if l.dead || t.over || w.now.Before(l.pausedUntil) {
+			w.vacate(t)
+		}
+		return w.seat == t
+	})
+}
+
+func (t *term) tick() bool {
+	w := t.w
+	if w.seat != t && w.random.IntN(10) == 0 {
+		t.over = true // Its watch has caught up.
+	}
+	t.step(func() {
+		for _, p := range t.core.Tick(w.now) {
+			w.spawn(t.process, func(task *task) {
+				dropped := agents.Dropped(context.Background(), &caller{leader: t.leader, task: task}, p.Ticket, p.Nodes, w.listed)
+				t.step(func() {
+					if t.core.Probed(w.now, p, dropped) {
+						w.count("orphans freed")
+						w.logf("%s frees the orphan %s", t.instance, p.Ticket)
+					}
+				})
+			})
+		}
+	})
+	return !t.over
+}
+
+func (t *term) step(event func()) {
+	if t.over {
+		return
+	}
+	event()
+	if t.core.Decide(t.w.now); !t.committing {
+		t.commit(t.core.NextCommit())
+	}
+	for open, replies := range t.core.Flush() {
+		if s := t.sessions[open]; open.Closed {
+			t.w.send(lossySessions, t.process, s.leader.process, s.close)
+		} else {
+			t.w.checkReplies(t, replies)
+			batch := open.Batch(replies)
+			t.w.send(lossySessions, t.process, s.leader.process, func() { s.receive(batch) })
+		}
+	}
+}
+
+func (t *term) commit(changes []store.Change) {
+	if len(changes) == 0 {
+		return
+	}
+	w, answered := t.w, false
+	t.committing = true
+	w.after(time.Second, t.process, func() { t.over = t.over || !answered }) // It may still land.
+	w.send(lossyEtcd, t.process, w.etcd, func() {
+		err := t.elected.Commit(context.Background(), changes)
+		w.checkCommit(t, changes, err)
+		w.send(lossyEtcd, w.etcd, t.process, func() {
+			answered, t.committing, t.over = true, false, t.over || err != nil
+			t.step(func() { t.core.Committed(changes) })
+		})
+	})
+}
+
+func (t *term) receive(s *session, batch *wire.Requests) {
+	t.step(func() {
+		if s.open == nil {
+			if !slices.ContainsFunc(batch.GetRequests(), func(r *wire.Request) bool { return r.GetHello() != nil }) {
+				return
+			}
+			var err error
+			if s.open, err = t.core.Connect(t.w.now, batch.GetRequests()[0].GetHello()); err != nil {
+				return
+			}
+			t.sessions[s.open] = s
+		}
+		t.core.Receive(t.w.now, s.open, batch)
+	})
+}
