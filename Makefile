@@ -2,10 +2,15 @@ GO ?= go
 TOOLS := $(CURDIR)/.tools
 export PATH := $(TOOLS):$(PATH)
 
-.PHONY: build run test lint generate clean
+.PHONY: build image run test test-system lint generate clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -o bin/slotd ./cmd/slotd
+
+IMAGE ?= slotd:dev
+image:
+	CGO_ENABLED=0 GOOS=linux $(GO) build -o bin/linux/slotd ./cmd/slotd
+	docker build --quiet --tag $(IMAGE) .
 
 run: build
 	@bin/slotd dev --nodes 5 --demo
@@ -13,6 +18,10 @@ run: build
 # One package at a time: several start whole clusters, whose leases are real.
 test:
 	$(GO) test -race -count=1 -p 1 -timeout 20m ./...
+
+# It needs Linux, root, Docker with Compose, nsenter and nft.
+test-system: image
+	IMAGE=$(IMAGE) $(GO) test -tags system -count=1 -timeout 15m -v ./test/system
 
 lint: $(TOOLS)/golangci-lint $(TOOLS)/buf
 	golangci-lint run ./...

@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"regexp"
 	"strings"
 	"syscall"
 
@@ -37,6 +38,9 @@ func usage(err error) error {
 	return &exitError{exitUsage, err}
 }
 
+// passwordInAddress finds what errors about a flag or a variable must not quote.
+var passwordInAddress = regexp.MustCompile(`([^\s"/:@]*):[^\s"/][^\s"]*@`)
+
 func main() { os.Exit(execute(os.Args[1:])) }
 
 func execute(args []string) int {
@@ -51,7 +55,7 @@ func execute(args []string) int {
 		exit = &exitError{exitUsage, fmt.Errorf("%w\nsee `%s --help`", err, cmd.CommandPath())}
 	}
 	if exit.err != nil {
-		for line := range strings.Lines(exit.err.Error()) {
+		for line := range strings.Lines(passwordInAddress.ReplaceAllString(exit.err.Error(), "$1:…@")) {
 			if line = strings.TrimSpace(line); line != "" {
 				fmt.Fprintln(os.Stderr, "slotd:", text.Printable(line))
 			}

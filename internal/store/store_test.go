@@ -8,6 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 
 	"github.com/slotd/slotd/internal/testkit"
 	"github.com/slotd/slotd/internal/testkit/etcdtest"
@@ -189,4 +190,30 @@ func TestFormatVersion1(t *testing.T) {
 		testkit.OK(t, err)
 		testkit.Equal(t, "the value written back", string(again), stored)
 	}
+}
+
+func TestAChallengeDeposesOnlyAnArbiterThatDoesNotAnswer(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s, err := new(Memory).Open("test", testkit.Quiet)
+		testkit.OK(t, err)
+		term := campaign(t, s, "a")
+		alive, die := context.WithCancel(t.Context())
+		go term.Hold(alive, func() bool { return true })
+		challenge := func(term int64, want bool) {
+			t.Helper()
+			synctest.Wait()
+			deposed, err := s.Challenge(t.Context(), term, "b")
+			testkit.OK(t, err)
+			testkit.Equal(t, "deposed", deposed, want)
+		}
+		for range 10 {
+			challenge(term.Number, false)
+		}
+		testkit.OK(t, term.Commit(t.Context(), []Change{put("1")}))
+		die()
+		challenge(term.Number, true)
+		testkit.Equal(t, "its next commit", term.Commit(t.Context(), []Change{put("2")}), ErrDeposed)
+		campaign(t, s, "b")
+		challenge(term.Number, false)
+	})
 }

@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/url"
 	"time"
@@ -44,7 +45,7 @@ func (c grpcConn) invoke(ctx context.Context, method string, req, reply proto.Me
 	var reached peer.Peer
 	err := c.Invoke(ctx, method, req, reply, grpc.Peer(&reached))
 	if err != nil && reached.Addr == nil {
-		return fmt.Errorf("%w: %s", errNotSent, status.Convert(err).Message())
+		return notSentError{errors.New(status.Convert(err).Message())}
 	}
 	return err
 }

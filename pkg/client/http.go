@@ -30,7 +30,7 @@ func newHTTPConn(base *url.URL, creds *credentials) *httpConn {
 	dialer := &net.Dialer{Timeout: connectWait, KeepAliveConfig: net.KeepAliveConfig{Enable: true, Idle: 5 * time.Second, Interval: time.Second, Count: 5}}
 	notSent := func(conn net.Conn, err error) (net.Conn, error) {
 		if err != nil {
-			return nil, fmt.Errorf("%w: %w", errNotSent, err)
+			return nil, notSentError{err}
 		}
 		return conn, nil
 	}

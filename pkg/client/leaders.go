@@ -28,8 +28,10 @@ const (
 	maxLearnt = 16
 )
 
-// errNotSent marks the failure of a call that cannot have reached a leader.
-var errNotSent = errors.New("not sent")
+// notSentError is the failure of a call that cannot have reached a leader.
+type notSentError struct{ error }
+
+func (e notSentError) Unwrap() error { return e.error }
 
 // conn carries calls to one leader.
 type conn interface {
@@ -121,7 +123,7 @@ func (ls *leaders) Invoke(ctx context.Context, method string, args, into any, _ 
 		if ls.passOver(l); first == nil || apiv1.AsError(err) != nil {
 			first = failure
 		}
-		if !errors.Is(err, errNotSent) && !repeatable(req, began) {
+		if _, unsent := errors.AsType[notSentError](err); !unsent && !repeatable(req, began) {
 			break
 		}
 	}

@@ -19,12 +19,14 @@ import (
 
 // cluster is an etcd, leaders l0… and agents n0…, each a process of its own.
 type cluster struct {
-	t       *testing.T
+	t       testing.TB
 	env     []string
 	dataDir string
 	etcd    *server
-	leaders []*server
-	agents  []*server
+	// endpoints are what leaders and agents get as --etcd.
+	endpoints string
+	leaders   []*server
+	agents    []*server
 	// via is the leader that calls go to unless they name one.
 	via  *server
 	turn int
@@ -32,10 +34,20 @@ type cluster struct {
 
 // newCluster has nodes of 16 cores and 64 GiB. l0 is the arbiter, and calls go
 // to the last leader.
-func newCluster(t *testing.T, leaders, nodes int, settings ...string) *cluster {
+func newCluster(t testing.TB, leaders, nodes int, settings ...string) *cluster {
 	t.Helper()
 	c := &cluster{t: t, env: testkit.Environ(settings...), dataDir: t.TempDir()}
 	c.startEtcd(transport.FreeLoopback)
+	return c.populate(leaders, nodes)
+}
+
+// clusterOn has no processes yet, and uses an etcd that the test runs.
+func clusterOn(t testing.TB, endpoints string, settings ...string) *cluster {
+	return &cluster{t: t, env: testkit.Environ(settings...), endpoints: endpoints}
+}
+
+func (c *cluster) populate(leaders, nodes int) *cluster {
+	c.t.Helper()
 	for range leaders {
 		c.addLeader()
 	}
@@ -52,10 +64,11 @@ func (c *cluster) addLeader() {
 
 func (c *cluster) startEtcd(address string) {
 	c.etcd = slotd(c.t, nil, "etcd", "--data-dir", c.dataDir, "--listen", address).ready("etcd")
+	c.endpoints = c.etcd.Listen
 }
 
 func (c *cluster) start(role, name string, flags ...string) *proc {
-	return slotd(c.t, c.env, append([]string{role, "--etcd", c.etcd.Listen, "--name", name, "--http", transport.FreeLoopback}, flags...)...)
+	return slotd(c.t, c.env, append([]string{role, "--etcd", c.endpoints, "--name", name, "--http", transport.FreeLoopback}, flags...)...)
 }
 
 func (c *cluster) addAgents(count int, flags ...string) {
@@ -116,6 +129,11 @@ type (
 			State string `json:"state"`
 		} `json:"nodes"`
 		Workloads []workload `json:"workloads"`
+		Leaders   []struct {
+			Name      string `json:"name"`
+			Connected bool   `json:"connected"`
+		} `json:"leaders"`
+		Warnings []string `json:"warnings"`
 	}
 	workload struct {
 		Name      string `json:"name"`
@@ -165,7 +183,7 @@ func (s *server) call(wantCode int, method, path, body string, headers ...string
 	return r
 }
 
-func parse[T any](t *testing.T, encoded string) (value T) {
+func parse[T any](t testing.TB, encoded string) (value T) {
 	t.Helper()
 	testkit.OK(t, json.Unmarshal([]byte(encoded), &value))
 	return value
@@ -223,10 +241,17 @@ func (c *cluster) awaitIdle() {
 	testkit.Eventually(c.t, func() error { return testkit.Same("the ticket keys", len(c.keys("/slotd/default/tickets/")), 0) })
 }
 
+func etcdClient(t testing.TB, endpoints string) *clientv3.Client {
+	t.Helper()
+	etcd, err := clientv3.New(clientv3.Config{Endpoints: strings.Split(endpoints, ","), Logger: zap.NewNop()})
+	testkit.OK(t, err)
+	t.Cleanup(func() { _ = etcd.Close() })
+	return etcd
+}
+
 func (c *cluster) keys(prefix string) (keys []string) {
 	c.t.Helper()
-	etcd, err := clientv3.New(clientv3.Config{Endpoints: []string{c.etcd.Listen}, Logger: zap.NewNop()})
-	testkit.OK(c.t, err)
+	etcd := etcdClient(c.t, c.endpoints)
 	defer etcd.Close()
 	found, err := etcd.Get(c.t.Context(), prefix, clientv3.WithPrefix(), clientv3.WithKeysOnly())
 	testkit.OK(c.t, err)

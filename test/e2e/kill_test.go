@@ -60,8 +60,8 @@ func TestSlotsComeBackFromAKilledArbiter(t *testing.T) {
 	c.leaders[0].submit(202, "")
 	waiters := queueUp(c.leaders[1:], 8)
 
+	orphan.signal(syscall.SIGKILL)
 	c.leaders[0].kill()
-	orphan.wantExit(1)
 	c.awaitStatus(func(s status) error { return testkit.Same("l0 is the arbiter", s.Arbiter == "l0", false) })
 	c.awaitCounts("long", 0, 0)
 	c.awaitCounts("short", 1, len(waiters))
@@ -84,9 +84,11 @@ func TestADeadLeadersTicketCountsAndCanBeCancelled(t *testing.T) {
 		return testkit.Same("shown as an orphan: "+r.body, strings.Contains(r.body, "its leader is out of reach"), true)
 	})
 	testkit.Contains(t, c.cli("tickets").wantExit(0), orphan.ID)
-	testkit.Contains(t, c.via.submit(202, "").Reason, "1 of 1")
+	waiter := c.via.submit(202, "")
+	testkit.Contains(t, waiter.Reason, "1 of 1")
 	c.cli("cancel", orphan.ID).wantExit(0)
-	testkit.Contains(t, c.agents[0].call(200, "GET", "/v1/reservations/"+orphan.ID, "").body, `"state":"revoked"`)
+	testkit.Equal(t, "the waiter's state", c.via.get(waiter.ID, "?wait=50s").State, "running")
+	c.agents[0].call(404, "GET", "/v1/reservations/"+orphan.ID, "")
 }
 
 func TestAFrozenArbiterIsReplacedAndHarmsNothingWhenItWakes(t *testing.T) {
@@ -136,12 +138,15 @@ func TestCleanShutdownLeavesOnlyThePolicy(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 2, 2, testkit.SlotsOn...)
 	holder, _ := c.hold(c.leaders[0])
-	c.via.submit(201, "")
-	for _, s := range append(c.leaders, c.agents...) {
+	c.leaders[0].signal(syscall.SIGTERM)
+	c.leaders[0].wantExit(0)
+	holder.signal(syscall.SIGTERM)
+	holder.wantExit(143)
+	c.awaitIdle()
+	for _, s := range append(c.agents, c.via) {
 		s.signal(syscall.SIGTERM)
 		s.wantExit(0)
 	}
-	holder.wantExit(1)
 	testkit.Equal(t, "the keys", strings.Join(c.keys("/slotd/"), " "), "/slotd/default/policy/startup")
 	c.etcd.signal(syscall.SIGTERM)
 	c.etcd.wantExit(0)

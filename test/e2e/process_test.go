@@ -69,14 +69,14 @@ func (o *output) String() string {
 
 // proc is a process that the test has started, and that ends with it.
 type proc struct {
-	t              *testing.T
+	t              testing.TB
 	cmd            *exec.Cmd
 	stdout, stderr output
 	exited         chan struct{}
 }
 
 // spawn starts a program with env in place of any slotd settings around it.
-func spawn(t *testing.T, env []string, program string, args ...string) *proc {
+func spawn(t testing.TB, env []string, program string, args ...string) *proc {
 	t.Helper()
 	p := &proc{t: t, cmd: exec.CommandContext(t.Context(), program, args...), exited: make(chan struct{})}
 	p.cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool {
@@ -102,7 +102,7 @@ func spawn(t *testing.T, env []string, program string, args ...string) *proc {
 	return p
 }
 
-func slotd(t *testing.T, env []string, args ...string) *proc {
+func slotd(t testing.TB, env []string, args ...string) *proc {
 	t.Helper()
 	return spawn(t, env, binary, args...)
 }

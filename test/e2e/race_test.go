@@ -69,7 +69,7 @@ func (c *cluster) race(leaders []*server, limits map[string]int, more func(done 
 	}
 }
 
-func useTicket(t *testing.T, api *client.Client, q client.Query, w *witness) error {
+func useTicket(t testing.TB, api *client.Client, q client.Query, w *witness) error {
 	t.Helper()
 	held, err := api.Admit(t.Context(), q)
 	if err != nil {

@@ -1,0 +1,125 @@
+package e2e
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
+	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/slotd/slotd/internal/testkit"
+)
+
+func TestTicketsAndOrderOutliveEtcdsLeaderQuorumAndRestart(t *testing.T) {
+	t.Parallel()
+	etcd := newEnsemble(t)
+	c := clusterOn(t, etcd.endpoints(), oneAtATime...).populate(2, 3)
+	holder, waiters := c.via.submit(201, ""), queueUp(c.leaders, 4)
+	for _, lost := range []int{1, 2, 3} {
+		first := etcd.leader()
+		members := []int{first, (first + 1) % 3, (first + 2) % 3}[:lost]
+		for _, i := range members {
+			etcd.members[i].kill()
+		}
+		const other = `{"workload": "long", "timeout": "%ds"}`
+		if lost == 1 {
+			c.via.release(parse[ticket](t, c.via.call(201, "POST", "/v1/tickets", fmt.Sprintf(other, 50)).body).ID)
+		} else {
+			c.via.call(503, "POST", "/v1/tickets", fmt.Sprintf(other, 1))
+		}
+		c.leaders[0].call(200, "POST", "/v1/tickets/"+holder.ID+"/renew", "")
+		etcd.start(members...)
+		c.awaitNodes(3)
+		c.awaitCounts("short", 1, len(waiters))
+	}
+	c.wantOrder(holder, waiters)
+}
+
+func TestAChangeThatWasCompactedAwayIsStillSeen(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 0, 0, testkit.SlotsOn...)
+	link := newRelay(t, c.endpoints)
+	c.via = c.start("leader", "l0", "--etcd", link.address).ready("leader")
+	link.down.Store(true)
+	link.cut()
+	c.start("agent", "n0", "--slots", "8").ready("agent")
+	etcd := etcdClient(t, c.endpoints)
+	put, err := etcd.Put(t.Context(), "/other", "")
+	testkit.OK(t, err)
+	_, err = etcd.Compact(t.Context(), put.Header.Revision, clientv3.WithCompactPhysical())
+	testkit.OK(t, err)
+	link.down.Store(false)
+	c.awaitNodes(1)
+}
+
+func TestAGrantWhoseWriteHasNoAnswerCountsOnce(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 0, 0, oneAtATime...)
+	link := newRelay(t, c.endpoints)
+	c.leaders = append(c.leaders, c.start("leader", "l0", "--etcd", link.address).ready("leader"))
+	c.populate(1, 3)
+	link.mute.Store(new("unanswered"))
+	first := parse[ticket](t, c.via.call(202, "POST", "/v1/tickets", `{"async": true, "lease": "10m", "label": "unanswered"}`).body)
+	testkit.Equal(t, "the write was sent", link.mute.Load(), nil)
+	testkit.Equal(t, "its state under the next arbiter", c.via.get(first.ID, "?wait=50s").State, "running")
+	second := c.via.submit(202, "")
+	testkit.Equal(t, "the keys", len(c.keys("/slotd/default/tickets/")), 1)
+	c.wantOrder(first, []ticket{second})
+}
+
+func TestKeysDeletedByHandComeBack(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 2, 3, oneAtATime...)
+	holder, waiters := c.via.submit(201, ""), queueUp(c.leaders, 3)
+	before, etcd := c.keys("/slotd/"), etcdClient(t, c.endpoints)
+	for _, prefix := range []string{"default/tickets/", "default/nodes/", "default/arbiter", "default/policy/", ""} {
+		_, err := etcd.Delete(t.Context(), "/slotd/"+prefix, clientv3.WithPrefix())
+		testkit.OK(t, err)
+		testkit.Eventually(t, func() error {
+			return testkit.Same("the keys without "+prefix, fmt.Sprint(c.keys("/slotd/")), fmt.Sprint(before))
+		})
+		c.awaitCounts("short", 1, len(waiters))
+	}
+	c.wantOrder(holder, waiters)
+}
+
+func TestDebiansEtcdFillsUpAndRecovers(t *testing.T) {
+	t.Parallel()
+	c := clusterOn(t, debianEtcd(t, "--quota-backend-bytes", "4194304"), oneAtATime...)
+	c.env = append(c.env, "SLOTD_ETCD_QUOTA=4MiB")
+	c.populate(3, 3)
+	holder, waiters := c.via.submit(201, ""), queueUp(c.leaders[1:], 3)
+	c.leaders[0].kill()
+	c.awaitLeaders(2)
+
+	etcd := etcdClient(t, c.endpoints)
+	var revision int64
+	fill := func() error {
+		put, err := etcd.Put(t.Context(), "/other", strings.Repeat("x", 100<<10))
+		if err == nil {
+			revision = put.Header.Revision
+		}
+		return err
+	}
+	for range 25 {
+		testkit.OK(t, fill())
+	}
+	c.awaitStatus(func(s status) error {
+		return testkit.Same(fmt.Sprint("a warning among ", s.Warnings), slices.ContainsFunc(s.Warnings, func(w string) bool { return strings.Contains(w, "of its quota of 4.0 MiB") }), true)
+	})
+	testkit.Eventually(t, func() error { return testkit.Same("etcd is full", errors.Is(fill(), rpctypes.ErrNoSpace), true) })
+	testkit.Contains(t, c.via.call(503, "POST", "/v1/tickets", `{"workload": "long", "timeout": "4s"}`).body, "space quota", "auto-compaction")
+	c.via.call(200, "POST", "/v1/tickets/"+holder.ID+"/renew", "")
+
+	_, err := etcd.Compact(t.Context(), revision, clientv3.WithCompactPhysical())
+	testkit.OK(t, err)
+	_, err = etcd.Defragment(t.Context(), c.endpoints)
+	testkit.OK(t, err)
+	_, err = etcd.AlarmDisarm(t.Context(), &clientv3.AlarmMember{})
+	testkit.OK(t, err)
+	c.awaitCounts("short", 1, len(waiters))
+	c.wantOrder(holder, waiters)
+}

@@ -1,0 +1,104 @@
+package e2e
+
+import (
+	"context"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/slotd/slotd/internal/testkit"
+	"github.com/slotd/slotd/pkg/client"
+)
+
+func TestARenewalThroughAnotherLeaderKeepsTheTicket(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 3, 3, oneAtATime...)
+	held := c.leaders[0].submit(201, `"label": "survivor"`)
+	waiter := c.via.submit(202, "")
+	for _, next := range []int{1, 2} {
+		c.leaders[next-1].kill()
+		testkit.Eventually(t, func() error {
+			r, _ := c.leaders[next].try("POST", "/v1/tickets/"+held.ID+"/renew", "")
+			testkit.Equal(t, "the ticket is gone: "+r.body, r.code == 404 || r.code == 410, false)
+			return testkit.Same("the status of a renewal", r.code, 200)
+		})
+		kept := c.via.get(held.ID, "")
+		testkit.Equal(t, "the ticket", [2]string{kept.State, kept.Label}, [2]string{"running", "survivor"})
+		c.awaitCounts("short", 1, 1)
+	}
+	c.wantOrder(held, []ticket{waiter})
+}
+
+func TestRestartingEveryLeaderLosesNoTicket(t *testing.T) {
+	for name, signal := range map[string]syscall.Signal{"SIGTERM": syscall.SIGTERM, "SIGKILL": syscall.SIGKILL} {
+		t.Run(name, func(t *testing.T) {
+			c := newCluster(t, 3, 0, loadSettings...)
+			c.addAgents(4, loadAgent...)
+			// It is given one leader, and learns of the others.
+			long, err := c.client(c.leaders[0]).Admit(t.Context(), client.Query{Workload: "background", Lease: 5 * time.Second})
+			testkit.OK(t, err)
+			load := c.load(5*time.Second, 200*time.Millisecond)
+			for i, leader := range c.leaders {
+				c.progress(load, 40)
+				leader.signal(signal)
+				<-leader.exited
+				c.restartLeader(i)
+			}
+			c.via = c.leaders[0]
+			// Until an orphan would have been freed.
+			testkit.Eventually(t, func() error { return testkit.Same("it has a leader", c.via.get(long.ID(), "").Reason, "") })
+			testkit.OK(t, context.Cause(long.Context()))
+			testkit.OK(t, long.Release())
+			c.progress(load, 100)
+			for _, run := range c.finish(load) {
+				testkit.OK(t, run.Lost)
+			}
+		})
+	}
+}
+
+// BenchmarkTakeover is the longest gap between grants to a caller on another
+// leader, when the arbiter gets a signal. SIGSTOP is as silent as a partition.
+// The order of the waiters is checked each time.
+func BenchmarkTakeover(b *testing.B) {
+	for _, fault := range []struct {
+		name   string
+		signal syscall.Signal
+	}{{"SIGTERM", syscall.SIGTERM}, {"SIGKILL", syscall.SIGKILL}, {"SIGSTOP", syscall.SIGSTOP}} {
+		b.Run(fault.name, func(b *testing.B) {
+			c := newCluster(b, 3, 3, append([]string{"LONG_MAX_CONCURRENCY=1"}, testkit.SlotsOn...)...)
+			var total, worst time.Duration
+			for b.Loop() {
+				arbiter := c.awaitLeaders(3)
+				c.via = c.leaders[(arbiter+1)%3]
+				holder, waiters := c.via.submit(201, `"workload": "long"`), []ticket{}
+				for i := range 6 {
+					waiters = append(waiters, c.leaders[(arbiter+1+i%2)%3].submit(202, `"workload": "long"`))
+				}
+				gap := c.longestGap(c.leaders[arbiter], fault.signal)
+				total, worst = total+gap, max(worst, gap)
+				c.wantOrder(holder, waiters)
+				_ = c.leaders[arbiter].cmd.Process.Kill()
+				<-c.leaders[arbiter].exited
+				c.restartLeader(arbiter)
+			}
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(float64(total.Milliseconds())/float64(b.N), "ms-mean")
+			b.ReportMetric(float64(worst.Milliseconds()), "ms-worst")
+		})
+	}
+}
+
+func (c *cluster) longestGap(arbiter *server, signal syscall.Signal) (gap time.Duration) {
+	api, last := c.client(c.via), time.Now()
+	for i := range 200 {
+		if i == 10 {
+			arbiter.signal(signal)
+		}
+		held, err := api.Admit(c.t.Context(), client.Query{})
+		testkit.OK(c.t, err)
+		gap, last = max(gap, time.Since(last)), time.Now()
+		testkit.OK(c.t, held.Release())
+	}
+	return gap
+}
