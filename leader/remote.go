@@ -113,8 +113,12 @@ func (t *Ticket) confirm() {
 }
 
 func (r remote) find(id string) (*Ticket, error) {
+	adopting := r.tickets.isAdopting(id) // First, as it ends only once the ticket is in.
 	if t := r.tickets.find(id); t != nil {
 		return t, nil
+	}
+	if adopting {
+		return nil, apierr.Unavailable("ticket %s is moving to another leader: try again", id)
 	}
 	if r.tickets.isClosed() {
 		return nil, moved().cause

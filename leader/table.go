@@ -135,6 +135,11 @@ func (tb *table) adoption(id string, adopt func(context.Context, string)) (done 
 	return done
 }
 
+func (tb *table) isAdopting(id string) (yes bool) {
+	tb.locked(func() { yes = tb.adoptions[id] != nil })
+	return yes
+}
+
 func (tb *table) endAdoptions() {
 	tb.losePatience()
 	tb.adopting.Wait()

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -62,6 +63,8 @@ type Agent struct {
 	registration *store.Registration
 	grace        time.Duration
 	closing      sync.Once
+	// leaving is true once Drain has been called, which Close follows.
+	leaving atomic.Bool
 
 	draining   sync.Mutex
 	record     store.Node

@@ -8,6 +8,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/setting"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
@@ -19,6 +20,7 @@ const DefaultGrace = 30 * time.Second
 // finish. It returns false if Config.Grace passes or ctx ends first. Call it
 // before Close.
 func (a *Agent) Drain(ctx context.Context) (idle bool) {
+	a.leaving.Store(true)
 	a.setDraining(true, a.grace)
 	ctx, cancel := context.WithTimeout(ctx, a.grace)
 	defer cancel()
@@ -70,6 +72,9 @@ func (s *service) Drain(_ context.Context, req *apiv1.DrainRequest) (*apiv1.Drai
 	}
 	if err := setting.InRange("the grace", grace, 0, apiv1.MaxTimeout); err != nil {
 		return nil, status.Error(codes.InvalidArgument, err.Error())
+	}
+	if req.GetUndo() && s.agent.leaving.Load() {
+		return nil, apierr.Invalid("node %s is shutting down, which cannot be undone: start it again once it has stopped", s.agent.Name())
 	}
 	s.agent.setDraining(!req.GetUndo(), grace)
 	return &apiv1.DrainResponse{Draining: !req.GetUndo(), Reservations: int32(s.node.count()), GraceMs: grace.Milliseconds()}, nil

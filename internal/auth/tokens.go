@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"regexp"
 	"strings"
 	"sync"
 	"time"
@@ -20,6 +21,8 @@ import (
 
 // rereadEvery is how long a token can outlive its removal from the file.
 const rereadEvery = time.Second
+
+var comment = regexp.MustCompile(`(?m)^\s*#.*$`)
 
 type digest = [sha256.Size]byte
 
@@ -77,6 +80,10 @@ func parseTokens(content []byte) (map[digest]Identity, error) {
 	content, err := text.DecodeFile(content)
 	if err != nil {
 		return nil, fmt.Errorf("it %w", err)
+	}
+	// Commenting out the last token revokes it. A file of no bytes may be half written.
+	if len(content) > 0 && len(bytes.TrimSpace(comment.ReplaceAll(content, nil))) == 0 {
+		return map[digest]Identity{}, nil
 	}
 	var document yaml.Node
 	if len(bytes.TrimSpace(content)) > 0 {

@@ -41,3 +41,9 @@ func TestAWrongTokensFileIsRefusedWithoutQuotingIt(t *testing.T) {
 		testkit.Equal(t, fmt.Sprint("it is quoted: ", err), strings.Contains(fmt.Sprint(err), "hunter2"), false)
 	}
 }
+
+func TestCommentingOutEveryTokenRevokesThem(t *testing.T) {
+	known, err := parseTokens([]byte("# - {name: a, role: read, token: " + secret + "}\r\n\n"))
+	testkit.OK(t, err)
+	testkit.Equal(t, "the tokens", len(known), 0)
+}

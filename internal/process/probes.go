@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -60,9 +61,13 @@ func (p *Process) addProbes(ready func() error) {
 // would need telling of every change; this asks.
 type health struct {
 	healthpb.UnimplementedHealthServer
-	server *grpc.Server
-	ready  func() error
+	server   *grpc.Server
+	ready    func() error
+	watchers atomic.Int64
 }
+
+// maxWatchers is low because they need no credentials.
+const maxWatchers = 256
 
 func (h *health) status(service string) healthpb.HealthCheckResponse_ServingStatus {
 	if _, known := h.server.GetServiceInfo()[service]; !known && service != "" {
@@ -83,6 +88,10 @@ func (h *health) Check(_ context.Context, req *healthpb.HealthCheckRequest) (*he
 }
 
 func (h *health) Watch(req *healthpb.HealthCheckRequest, stream healthpb.Health_WatchServer) error {
+	defer h.watchers.Add(-1)
+	if h.watchers.Add(1) > maxWatchers {
+		return status.Errorf(codes.ResourceExhausted, "%d callers watch this process's health already: use Check", maxWatchers)
+	}
 	for told := healthpb.HealthCheckResponse_UNKNOWN; ; {
 		if now := h.status(req.GetService()); now != told {
 			if err := stream.Send(&healthpb.HealthCheckResponse{Status: now}); err != nil {

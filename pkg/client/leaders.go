@@ -104,14 +104,16 @@ func (ls *leaders) Invoke(ctx context.Context, method string, args, into any, _ 
 	}
 	began := time.Now()
 	for _, l := range ls.inTurn() {
+		asked := time.Now()
 		err := l.invoke(ctx, method, withTimeLeft(req, began), reply)
 		if err == nil {
 			ls.learn(l, reply)
 			return nil
 		}
-		if ctx.Err() != nil && apiv1.AsError(err) == nil {
-			// A leader that is silent about a renewal has failed. Other calls may be meant to wait.
-			if errors.Is(ctx.Err(), context.DeadlineExceeded) && method == apiv1.Leader_RenewTicket_FullMethodName {
+		if ctx.Err() != nil {
+			// A leader that is silent about a renewal has failed, unless others used up
+			// its time. Other calls may be meant to wait.
+			if errors.Is(ctx.Err(), context.DeadlineExceeded) && method == apiv1.Leader_RenewTicket_FullMethodName && time.Since(asked) > asked.Sub(began) {
 				ls.passOver(l)
 			}
 			return context.Cause(ctx)

@@ -193,6 +193,12 @@ func (t *Ticket) watch(ctx context.Context) {
 			pause = retryPause
 			continue
 		}
+		// A leader that is cut off thinks a ticket lost which another has adopted.
+		if news.GetState() == apiv1.TicketState_TICKET_STATE_LOST {
+			if _, err := t.renew(); err == nil {
+				continue
+			}
+		}
 		t.mu.Lock()
 		t.latest = news
 		t.mu.Unlock()

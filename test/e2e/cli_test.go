@@ -119,7 +119,7 @@ func TestWhatIsOutOfReachOrTakenIsSaidPlainly(t *testing.T) {
 	}
 }
 
-func freeAddresses(t *testing.T, count int) (addresses []string) {
+func freeAddresses(t testing.TB, count int) (addresses []string) {
 	t.Helper()
 	for range count {
 		l, err := new(net.ListenConfig).Listen(t.Context(), "tcp", transport.FreeLoopback)
@@ -137,7 +137,7 @@ func TestEtcdOfThreeMembers(t *testing.T) {
 		members = append(members, slotd(t, nil, "etcd", "--name", name, "--data-dir", t.TempDir(), "--listen", transport.FreeLoopback,
 			"--initial-cluster", "a="+peers[0]+",b=http://"+peers[1]+",c="+peers[2]))
 	}
-	c := &cluster{t: t, etcd: members[0].ready("etcd")}
+	c := clusterOn(t, members[0].ready("etcd").Listen)
 	c.via = slotd(t, nil, "leader", "--http", transport.FreeLoopback,
 		"--etcd", members[1].ready("etcd").Listen+",http://"+members[2].ready("etcd").Listen).ready("leader")
 	c.addAgents(1, "--slots", "1")

@@ -13,6 +13,7 @@ func TestAnAgentFinishesItsWorkAfterSIGTERM(t *testing.T) {
 	held := c.via.submit(201, "")
 	c.agents[0].signal(syscall.SIGTERM)
 	c.awaitNodes(2)
+	c.via.call(400, "POST", "/v1/nodes/n0/drain", `{"undo": true}`)
 	c.agents[0].call(503, "GET", "/readyz", "")
 	testkit.Equal(t, "the nodes of a new query", len(c.via.submit(201, "").Nodes), 2)
 	c.via.call(200, "POST", "/v1/tickets/"+held.ID+"/renew", "")

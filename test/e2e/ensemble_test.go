@@ -4,23 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"os/exec"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/slotd/slotd/internal/testkit"
-	"github.com/slotd/slotd/internal/transport"
 )
-
-func freeAddress(t testing.TB) string {
-	t.Helper()
-	l, err := new(net.ListenConfig).Listen(t.Context(), "tcp", transport.FreeLoopback)
-	testkit.OK(t, err)
-	defer l.Close()
-	return l.Addr().String()
-}
 
 // ensemble is three etcd members.
 type ensemble struct {
@@ -31,8 +21,9 @@ type ensemble struct {
 
 func newEnsemble(t testing.TB) *ensemble {
 	e := &ensemble{t: t}
+	free := freeAddresses(t, 6)
 	for i := range e.members {
-		e.dirs[i], e.clients[i], e.peers[i] = t.TempDir(), freeAddress(t), fmt.Sprintf("e%d=%s", i, freeAddress(t))
+		e.dirs[i], e.clients[i], e.peers[i] = t.TempDir(), free[i], fmt.Sprintf("e%d=%s", i, free[3+i])
 	}
 	e.start(0, 1, 2)
 	return e
@@ -71,7 +62,8 @@ func debianEtcd(t *testing.T, flags ...string) string {
 	t.Helper()
 	_, err := exec.LookPath("etcd")
 	testkit.Need(t, "etcd", err)
-	address, peer := freeAddress(t), "http://"+freeAddress(t)
+	free := freeAddresses(t, 2)
+	address, peer := free[0], "http://"+free[1]
 	p := spawn(t, nil, "etcd", append([]string{
 		"--data-dir", t.TempDir(), "--listen-client-urls", "http://" + address, "--advertise-client-urls", "http://" + address,
 		"--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer, "--initial-cluster", "default=" + peer,

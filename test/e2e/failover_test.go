@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"context"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -45,8 +46,10 @@ func TestRestartingEveryLeaderLosesNoTicket(t *testing.T) {
 				c.restartLeader(i)
 			}
 			c.via = c.leaders[0]
-			// Until an orphan would have been freed.
-			testkit.Eventually(t, func() error { return testkit.Same("it has a leader", c.via.get(long.ID(), "").Reason, "") })
+			testkit.Eventually(t, func() error {
+				r, _ := c.via.try("GET", "/v1/tickets/"+long.ID(), "")
+				return testkit.Same("a new leader keeps it: "+r.body, strings.Contains(r.body, `"running"`) && !strings.Contains(r.body, "out of reach"), true)
+			})
 			testkit.OK(t, context.Cause(long.Context()))
 			testkit.OK(t, long.Release())
 			c.progress(load, 100)
@@ -55,6 +58,25 @@ func TestRestartingEveryLeaderLosesNoTicket(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestATicketOutlivesAFrozenLeaderThatWakesToFindItsLeasePassed(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 2, 3, oneAtATime...)
+	held, err := c.client(c.leaders[0]).Admit(t.Context(), client.Query{})
+	testkit.OK(t, err)
+	// This one is not renewed, and shows when the lease has passed.
+	marker := parse[ticket](t, c.leaders[0].call(201, "POST", "/v1/tickets", `{"workload": "long"}`).body)
+	c.awaitCounts("long", 1, 0)
+	c.leaders[0].signal(syscall.SIGSTOP)
+	c.awaitCounts("long", 0, 0)
+	c.leaders[0].signal(syscall.SIGCONT)
+	c.awaitLeaders(2)
+	testkit.Equal(t, "the state of the other", c.leaders[0].get(marker.ID, "").State, "lost")
+	testkit.Equal(t, "its state, on its old leader", c.leaders[0].get(held.ID(), "").State, "running")
+	testkit.OK(t, context.Cause(held.Context()))
+	testkit.OK(t, held.Release())
+	c.awaitIdle()
 }
 
 // BenchmarkTakeover is the longest gap between grants to a caller on another

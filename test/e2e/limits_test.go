@@ -77,5 +77,5 @@ func TestConnectionsPastTheLimitAreClosedAtOnce(t *testing.T) {
 	_, err := extra.Read(make([]byte, 1))
 	testkit.Equal(t, "the answer", err, io.EOF)
 	testkit.OK(t, kept[0].Close())
-	testkit.Equal(t, "some were refused", leader.metric("slotd_connections_refused_total") > 0, true)
+	testkit.Equal(t, "some were refused", leader.metric(`slotd_connections_refused_total{listener="http"}`) > 0, true)
 }

@@ -96,6 +96,9 @@ func TestRolesBindingsAndSecrets(t *testing.T) {
 	} {
 		c.via.call(want.status, want.method, want.path, want.body, bearer(want.token)...)
 	}
+	c.via.call(200, "POST", "/v1/sql", "CREATE WORKLOAD urgent IN all SETTINGS bypass = true", bearer(admin)...)
+	c.via.call(403, "POST", "/v1/tickets", `{"workload": "urgent"}`, bearer(acme)...)
+	c.via.call(201, "POST", "/v1/tickets", `{"workload": "urgent"}`, bearer(plain)...)
 	listed := c.via.call(200, "GET", "/v1/tickets", "", bearer(acme)...).body
 	testkit.Equal(t, "its own and the other are listed", [2]bool{strings.Contains(listed, own), strings.Contains(listed, other)}, [2]bool{true, false})
 	agent.call(401, "GET", "/v1/reservations", "")

@@ -3,6 +3,7 @@ package agents
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
@@ -114,11 +115,19 @@ func (p *Pool) Tell(nodes []*wire.Node, call Call) {
 // that cannot be reached may hold it for as long as it is listed. After that there
 // is no telling it from a dead one.
 func Dropped(ctx context.Context, w Wire, ticket string, nodes []*wire.Node, listed func(instance string) bool) bool {
-	probe := Call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Probe{Probe: ticket}}}
-	for i, a := range w.Call(ctx, nodes, answerWait, probe.forAll) {
+	for i, a := range w.Call(ctx, nodes, answerWait, probeFor(ticket).forAll) {
 		if a.ok() || !a.Dropped() && listed(nodes[i].GetInstance()) {
 			return false
 		}
 	}
 	return true
+}
+
+// Missing reports whether one of the nodes promptly says that it lacks the ticket.
+func Missing(ctx context.Context, w Wire, ticket string, nodes []*wire.Node) bool {
+	return slices.ContainsFunc(w.Call(ctx, nodes, bypassWait, probeFor(ticket).forAll), Answer.Dropped)
+}
+
+func probeFor(ticket string) Call {
+	return Call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Probe{Probe: ticket}}}
 }

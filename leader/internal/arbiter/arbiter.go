@@ -81,7 +81,7 @@ func (a *Arbiter) Run(ctx context.Context) {
 			pause = failurePause
 			a.proc.Log.Debug("cannot stand for election", "error", err)
 		} else if pause = campaignPause; elected != nil {
-			err = a.serve(ctx, elected, predecessor)
+			err, predecessor = a.serve(ctx, elected, predecessor), ""
 			if elected.Resign(); ctx.Err() == nil {
 				pause = failurePause
 				a.proc.Log.Warn("no longer the arbiter", "term", elected.Number, "reason", err)

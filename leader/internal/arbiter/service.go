@@ -12,6 +12,7 @@ import (
 	"github.com/slotd/slotd/internal/transport"
 	"github.com/slotd/slotd/internal/wake"
 	"github.com/slotd/slotd/internal/wire"
+	"github.com/slotd/slotd/leader/internal/agents"
 	"github.com/slotd/slotd/leader/internal/listing"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
@@ -126,12 +127,15 @@ func (a *Arbiter) Locate(ctx context.Context, req *wire.LocateRequest) (*wire.Lo
 		return nil, err
 	}
 	where := &wire.Location{}
-	t.step(func(time.Time) {
-		where.Keeper = t.core.Keeper(req.GetId())
-		if record := t.core.Orphan(req.GetId()); record != nil {
-			where.Orphan = describe(record)
-		}
-	})
+	var orphan *store.Ticket
+	if t.step(func(time.Time) { where.Keeper, orphan = t.core.Keeper(req.GetId()), t.core.Orphan(req.GetId()) }); orphan == nil {
+		return where, nil
+	}
+	// Its leader may have died between the grant and the start.
+	if where.Orphan = describe(orphan); orphan.Slots > 0 && !orphan.Bypass && agents.Missing(ctx, a.agents, orphan.ID, nodesOf(orphan)) {
+		where.Orphan.State, where.Orphan.Message = apiv1.TicketState_TICKET_STATE_LOST, nil
+		where.Orphan.Error = apierr.New(apiv1.CodeLost, "its leader is out of reach, and not all its nodes hold it")
+	}
 	return where, nil
 }
 

@@ -16,8 +16,13 @@ import (
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
-// locateWait is long enough for a new arbiter to take over from a dead one.
-const locateWait = 1500 * time.Millisecond
+const (
+	// locateWait is long enough for a new arbiter to take over from a dead one.
+	locateWait = 1500 * time.Millisecond
+	// doubtAfter is how long a leader may be silent before the arbiter is asked
+	// whether it still keeps the ticket.
+	doubtAfter = 100 * time.Millisecond
+)
 
 type ticketRequest interface{ GetId() string }
 
@@ -75,8 +80,14 @@ func onKeeper[Req ticketRequest](ctx context.Context, r *Router, m method[Req, *
 	}
 	var t *apiv1.Ticket
 	var err error = apierr.NoTicket(id)
-	if keeper, known := r.leader(ctx, instance); known {
-		if t, err = m.on(ctx, r, keeper, wait, req); final(t, err) {
+	first, known := r.leader(ctx, instance)
+	if known {
+		asking, stop := ctx, func() {}
+		if instance != r.proc.Self.Instance && wait <= peerWait {
+			asking, stop = r.whileKeeper(ctx, id, instance)
+		}
+		t, err = m.on(asking, r, first, wait, req)
+		if stop(); final(t, err) {
 			r.explain(ctx, t)
 			return t, err
 		}
@@ -91,6 +102,11 @@ func onKeeper[Req ticketRequest](ctx context.Context, r *Router, m method[Req, *
 	case where.GetOrphan() != nil && !adopt:
 		return where.GetOrphan(), nil
 	case where.GetOrphan() != nil:
+		if answered && t == nil { // Adoption must not undo a cancel that the arbiter has yet to hear of.
+			if ended, _ := get.on(ctx, r, first, explainWait, &apiv1.GetTicketRequest{Id: id}); ended != nil && final(ended, nil) {
+				return nil, err
+			}
+		}
 		if err := r.local.Adopt(ctx, id); err != nil {
 			return nil, err
 		}
@@ -115,6 +131,20 @@ func onKeeper[Req ticketRequest](ctx context.Context, r *Router, m method[Req, *
 		return nil, err // It may be waiting there.
 	}
 	return nil, apierr.NoTicket(id)
+}
+
+// whileKeeper returns a context that ends when the arbiter says that the instance
+// does not keep the running ticket. Waiting out a frozen leader would cost the lease.
+func (r *Router) whileKeeper(parent context.Context, id, instance string) (_ context.Context, stop func()) {
+	ctx, cancel := context.WithCancel(parent)
+	timer := time.AfterFunc(doubtAfter, func() {
+		for more := true; more; more = wake.Sleep(ctx, 2*doubtAfter) {
+			if where, _ := r.locate(ctx, id, false); where.GetOrphan() != nil || where.GetKeeper() != "" && where.GetKeeper() != instance {
+				cancel()
+			}
+		}
+	})
+	return ctx, func() { timer.Stop(); cancel() }
 }
 
 // locate asks the arbiter who keeps a ticket. If patient, it waits for a takeover.

@@ -3,9 +3,11 @@ package service
 import (
 	"cmp"
 	"context"
+	"strings"
 
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/auth"
+	"github.com/slotd/slotd/internal/scheduler"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
@@ -26,7 +28,20 @@ func (s scoped) Admit(ctx context.Context, req *apiv1.AdmitRequest) (*apiv1.Tick
 	if err := bind(ctx, &req.Org, &req.User); err != nil {
 		return nil, err
 	}
+	if who := auth.From(ctx); who.Bound() && s.choosesBypass(req) {
+		return nil, apierr.New(apiv1.CodeForbidden, "the token %q is bound, and may not choose a workload that bypasses all limits: use another, or pin its user to it", who.Name)
+	}
 	return s.Router.Admit(ctx, req)
+}
+
+// choosesBypass is false for a tenant whom the policy itself sends past the queue.
+func (s scoped) choosesBypass(req *apiv1.AdmitRequest) bool {
+	rules := s.view.Now().Router
+	chosen, _ := rules.Classify(scheduler.Request{
+		Workload: req.GetWorkload(), Kind: strings.ToLower(req.GetKind()), Org: req.GetOrg(), User: req.GetUser(), ScanBytes: req.GetScanBytes(),
+	})
+	usual, _ := rules.Classify(scheduler.Request{Org: req.GetOrg(), User: req.GetUser()})
+	return chosen != nil && chosen.Bypass && (usual == nil || !usual.Bypass)
 }
 
 func (s scoped) ListTickets(ctx context.Context, req *apiv1.ListTicketsRequest) (*apiv1.ListTicketsResponse, error) {
