@@ -111,8 +111,8 @@ func (g *Guard) isNode(c caller) bool {
 
 // admit returns the caller, if it may make the call.
 func (g *Guard) admit(c caller, method string) (Identity, *apiv1.Error) {
-	refuse := func(format string, args ...any) (Identity, *apiv1.Error) {
-		return Identity{}, apierr.New(apiv1.CodeUnauthenticated, format, args...)
+	refuse := func(why string) (Identity, *apiv1.Error) {
+		return Identity{}, apierr.New(apiv1.CodeUnauthenticated, "%s", why)
 	}
 	name, certified := c.certificate()
 	who := Identity{Name: name, Role: Admin, From: c.address}

@@ -43,6 +43,7 @@ func newCluster(t testing.TB, leaders, nodes int, settings ...string) *cluster {
 
 // clusterOn has no processes yet, and uses an etcd that the test runs.
 func clusterOn(t testing.TB, endpoints string, settings ...string) *cluster {
+	t.Helper()
 	return &cluster{t: t, env: testkit.Environ(settings...), endpoints: endpoints}
 }
 

@@ -20,6 +20,7 @@ type ensemble struct {
 }
 
 func newEnsemble(t testing.TB) *ensemble {
+	t.Helper()
 	e := &ensemble{t: t}
 	free := freeAddresses(t, 6)
 	for i := range e.members {

@@ -36,6 +36,7 @@ type project struct {
 }
 
 func up(t testing.TB) *project {
+	t.Helper()
 	p := &project{
 		t: t, name: "slotdtest" + strings.ToLower(rand.Text()[:8]), credentials: t.TempDir(),
 		servers: map[string]string{}, containers: map[string]string{},

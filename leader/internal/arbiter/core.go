@@ -55,8 +55,8 @@ type ticket struct {
 	attended bool
 	// adopted is true until its new leader has been told.
 	adopted bool
-	// tellFormer, if set, tells its former leader once the move is in etcd.
-	tellFormer func()
+	// denials wait until the move is in etcd.
+	denials []denial
 	// queued is true once it has been told that it waits.
 	queued bool
 
@@ -261,10 +261,8 @@ func (c *Core) Committed(changes []store.Change) {
 		if t.adopted {
 			reply.Adopted = &wire.Ask{Workload: r.Workload, Org: r.Org, User: r.User, Actor: r.Actor, Label: r.Label, LeaseMs: r.LeaseMillis, Attended: r.Attended}
 		}
-		if t.tellFormer != nil {
-			t.tellFormer()
-		}
-		t.announced, t.adopted, t.tellFormer = true, false, nil
+		c.sendDenials(t)
+		t.announced, t.adopted = true, false
 		c.reply(t, reply)
 	}
 }
@@ -277,6 +275,7 @@ func (c *Core) add(id string, owner *leader) *ticket {
 
 func (c *Core) remove(now time.Time, t *ticket) {
 	c.scheduler.Remove(now, t.id)
+	c.sendDenials(t)
 	if t.record != nil {
 		c.journal.delete(t.id)
 	}

@@ -96,6 +96,8 @@ func (s *stage) want(expected string) {
 				got = append(got, fmt.Sprintf("grant %s/%d", r.GetId(), r.GetRound()))
 			case r.GetQueued() != nil:
 				got, s.orders[r.GetId()] = append(got, "queued "+r.GetId()), r.GetQueued()
+			case r.GetRefused() != nil:
+				got = append(got, "refused "+r.GetId())
 			case r.GetRevoked() != nil:
 				got = append(got, "revoked "+r.GetId())
 			}
@@ -244,4 +246,19 @@ func TestAnOrphanWithoutSlotsEndsWithItsLease(t *testing.T) {
 	testkit.Equal(t, "probes", len(s.pass(time.Second)), 0)
 	s.commit()
 	s.wantStored()
+}
+
+func TestNobodyIsDeniedATicketUntilItsMoveIsWritten(t *testing.T) {
+	s := newStage(t, true)
+	a := s.connect("A", s.askFor("a1", 1))
+	s.commit()
+	s.want("grant a1/1")
+	s.Disconnect(s.now, a)
+	adopt := &wire.Request{Request: &wire.Request_Ask{Ask: &wire.Ask{Id: "a1", Round: 1, Adopt: true}}}
+	s.connect("B", adopt)
+	s.connect("A", hold("a1"))
+	s.connect("C", adopt)
+	s.want("")
+	s.commit()
+	s.want("revoked a1, refused a1, grant a1/1")
 }

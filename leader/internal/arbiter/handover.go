@@ -22,17 +22,31 @@ func (c *Core) hold(now time.Time, s *Session, ask *wire.Ask) {
 		c.restore(t, record)
 		c.journal.put(record)
 	default:
-		revoke := func() {
-			c.send(s, &wire.Reply{Id: ask.GetId(), Round: ask.GetRound(), Reply: &wire.Reply_Revoked{Revoked: &wire.Revoked{Moved: t != nil}}})
-		}
-		// If the move never reached etcd, the next arbiter would take this
-		// leader's silence about the ticket for its end.
-		if t != nil && t.adopted {
-			t.tellFormer = revoke
-		} else {
-			revoke()
-		}
+		c.deny(s, t, &wire.Reply{Id: ask.GetId(), Round: ask.GetRound(), Reply: &wire.Reply_Revoked{Revoked: &wire.Revoked{Moved: t != nil}}})
 	}
+}
+
+// deny tells a leader that a ticket is not its own. While a move is on its way to
+// etcd, that has to wait: etcd may still name this leader, and the next arbiter
+// would take its silence about the ticket for the ticket's end.
+func (c *Core) deny(s *Session, t *ticket, reply *wire.Reply) {
+	if t != nil && t.adopted {
+		t.denials = append(t.denials, denial{s, reply})
+	} else {
+		c.send(s, reply)
+	}
+}
+
+type denial struct {
+	to    *Session
+	reply *wire.Reply
+}
+
+func (c *Core) sendDenials(t *ticket) {
+	for _, d := range t.denials {
+		c.send(d.to, d.reply)
+	}
+	t.denials = nil
 }
 
 // adopt gives an orphan to the leader that its holder has turned to. The ticket
@@ -40,7 +54,7 @@ func (c *Core) hold(now time.Time, s *Session, ask *wire.Ask) {
 func (c *Core) adopt(s *Session, ask *wire.Ask) {
 	t := c.tickets[ask.GetId()]
 	if t == nil || !t.announced || t.owner != s.leader && t.owner.session != nil {
-		c.send(s, &wire.Reply{Id: ask.GetId(), Round: ask.GetRound(), Reply: &wire.Reply_Refused{Refused: apierr.Unavailable("the ticket is no orphan")}})
+		c.deny(s, t, &wire.Reply{Id: ask.GetId(), Round: ask.GetRound(), Reply: &wire.Reply_Refused{Refused: apierr.Unavailable("the ticket is no orphan")}})
 		return
 	}
 	delete(t.owner.tickets, t.id)

@@ -91,11 +91,12 @@ func (k *keeper) admit(deadline time.Time) {
 			break
 		}
 		validUntil, err := hold.Take(context.Background(), grant.StartBy)
-		if err != nil {
+		switch {
+		case err != nil:
 			w.checkRollback(k, hold.Nodes)
-		} else if k.lost {
+		case k.lost:
 			hold.Release()
-		} else {
+		default:
 			q.nodes, q.slots, q.until, q.doneAt, q.keeper = hold.Nodes, int(hold.SlotsPerNode), validUntil, w.now.Add(q.length), k
 			w.checkStart(q)
 			w.every(q.lease/5, nil, func() bool { return w.failOver(q) })

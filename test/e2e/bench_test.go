@@ -1,0 +1,137 @@
+package e2e
+
+import (
+	"strconv"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/slotd/slotd/internal/testkit"
+	"github.com/slotd/slotd/pkg/client"
+)
+
+// timing reports the mean and the worst of what measure returns.
+func timing(b *testing.B, measure func() time.Duration) {
+	b.Helper()
+	var total, worst time.Duration
+	for b.Loop() {
+		took := measure()
+		total, worst = total+took, max(worst, took)
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(float64(total.Milliseconds())/float64(b.N), "ms-mean")
+	b.ReportMetric(float64(worst.Milliseconds()), "ms-worst")
+}
+
+// longestGap is the longest time between grants to one caller, around a fault.
+func (c *cluster) longestGap(fault func()) (gap time.Duration) {
+	api, last := c.client(c.via), time.Now()
+	for i := range 200 {
+		if i == 10 {
+			fault()
+		}
+		held, err := api.Admit(c.t.Context(), client.Query{})
+		testkit.OK(c.t, err)
+		gap, last = max(gap, time.Since(last)), time.Now()
+		testkit.OK(c.t, held.Release())
+	}
+	return gap
+}
+
+// BenchmarkRecoveryOfTheArbiter also checks the waiters' order each time.
+func BenchmarkRecoveryOfTheArbiter(b *testing.B) {
+	for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL, syscall.SIGSTOP} {
+		b.Run(signal.String(), func(b *testing.B) {
+			c := newCluster(b, 3, 3, append([]string{"LONG_MAX_CONCURRENCY=1"}, testkit.SlotsOn...)...)
+			timing(b, func() time.Duration {
+				arbiter := c.awaitLeaders(3)
+				c.via = c.leaders[(arbiter+1)%3]
+				holder, waiters := c.via.submit(201, `"workload": "long"`), []ticket{}
+				for i := range 6 {
+					waiters = append(waiters, c.leaders[(arbiter+1+i%2)%3].submit(202, `"workload": "long"`))
+				}
+				gap := c.longestGap(func() { c.leaders[arbiter].signal(signal) })
+				c.wantOrder(holder, waiters)
+				_ = c.leaders[arbiter].cmd.Process.Kill()
+				<-c.leaders[arbiter].exited
+				c.restartLeader(arbiter)
+				return gap
+			})
+		})
+	}
+}
+
+func BenchmarkRecoveryOfEtcd(b *testing.B) {
+	for _, lost := range []int{1, 3} {
+		b.Run(strconv.Itoa(lost)+"-killed", func(b *testing.B) {
+			etcd := newEnsemble(b)
+			c := clusterOn(b, etcd.endpoints(), testkit.SlotsOn...).populate(3, 3)
+			timing(b, func() time.Duration {
+				c.awaitLeaders(3)
+				first := etcd.leader()
+				if lost == 1 {
+					defer etcd.start(first)
+					return c.longestGap(etcd.members[first].kill)
+				}
+				return c.longestGap(func() {
+					for _, member := range etcd.members {
+						member.kill()
+					}
+					etcd.start(0, 1, 2)
+				})
+			})
+		})
+	}
+}
+
+func BenchmarkRecoveryOfAnAgent(b *testing.B) {
+	for _, until := range []string{"told", "deselected"} {
+		b.Run(until, func(b *testing.B) {
+			c := newCluster(b, 1, 3, testkit.SlotsOn...)
+			timing(b, func() time.Duration {
+				held, err := c.client(c.via).Admit(b.Context(), client.Query{})
+				testkit.OK(b, err)
+				began := time.Now()
+				c.agents[0].kill()
+				if <-held.Context().Done(); until == "deselected" {
+					c.awaitNodes(2)
+				}
+				took := time.Since(began)
+				testkit.OK(b, held.Release())
+				c.agents[0] = c.start("agent", "n0", "--slots", "16").ready("agent")
+				c.awaitNodes(3)
+				return took
+			})
+		})
+	}
+}
+
+// BenchmarkSoak compares a leader after 90,000 queries with itself after 30,000,
+// by when its history is full.
+func BenchmarkSoak(b *testing.B) {
+	c := newCluster(b, 1, 3, testkit.SlotsOn...)
+	api := c.client(c.via)
+	after := func(queries int) (heapGoal, goroutines float64) {
+		var callers sync.WaitGroup
+		for caller := range 30 {
+			callers.Go(func() {
+				for i := range queries / 30 {
+					held, err := api.Admit(b.Context(), client.Query{Org: strconv.Itoa(caller), User: strconv.Itoa(queries + i), Stream: strconv.Itoa(i)})
+					if err != nil || held.Release() != nil {
+						b.Error("a query failed:", err)
+						return
+					}
+				}
+			})
+		}
+		callers.Wait()
+		return c.via.metric("go_memstats_next_gc_bytes"), c.via.metric("go_goroutines")
+	}
+	for b.Loop() {
+		heap, goroutines := after(30_000)
+		laterHeap, laterGoroutines := after(60_000)
+		b.ReportMetric(laterHeap/heap, "heap-ratio")
+		b.ReportMetric(laterGoroutines/goroutines, "goroutine-ratio")
+	}
+}
