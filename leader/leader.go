@@ -208,6 +208,8 @@ func (l *Leader) noArbiter() string {
 		return "etcd is out of reach, and there can be no arbiter without it"
 	case seat.Term == 0:
 		return "no arbiter is elected yet; if that lasts, check that etcd takes writes"
+	case l.uplink.Distrust() != "":
+		return fmt.Sprintf("the credentials of this leader and the arbiter %s do not match: %s", seat.Name, l.uplink.Distrust())
 	default:
 		return fmt.Sprintf("the arbiter %s at %s does not answer, or cannot write to etcd", seat.Name, seat.Address)
 	}

@@ -45,6 +45,9 @@ func connect(cmd *cobra.Command, body func(ctx context.Context, c *client.Client
 		if strings.HasPrefix(apiv1.AsError(err).GetMessage(), "cannot reach the leader at") && strings.Contains(err.Error(), "refused") {
 			return fmt.Errorf("%w\nstart one with `slotd dev`, or name another with --server", err)
 		}
+		if strings.Contains(apiv1.AsError(err).GetMessage(), "failed to verify certificate") {
+			return fmt.Errorf("%w\ngive its authority with --tls-ca, and a name that it has with --tls-server-name", err)
+		}
 		return err
 	})
 }

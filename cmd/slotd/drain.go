@@ -20,7 +20,8 @@ func drainCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "drain NODE", Short: "Stop a node from taking new work", Args: needs("the name of a NODE", cobra.ExactArgs(1)),
 		Long: `Stop a node from taking new work. What runs there gets the grace time to finish,
-and is then lost. The node stays drained until --undo, or until its agent restarts.`,
+and is then lost. With slots off, only its work on this node is stopped: the ticket
+goes on. The node stays drained until --undo, or until its agent restarts.`,
 	}
 	req, flags := &apiv1.DrainNodeRequest{}, cmd.Flags()
 	bind(flags, &req.Grace, "grace", "DURATION", "", func(typed string) (*durationpb.Duration, error) {

@@ -8,6 +8,8 @@ import (
 	"log/slog"
 	"slices"
 	"strings"
+	"sync/atomic"
+	"time"
 
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/certs"
@@ -25,6 +27,8 @@ type Guard struct {
 	secrets secrets
 	proofs  []string
 	tokens  *tokens // nil without a file
+	// warnedAt is when a stranger was last logged, in Unix seconds.
+	warnedAt atomic.Int64
 }
 
 // NewGuard reads the credentials.
@@ -121,6 +125,9 @@ func (g *Guard) admit(c caller, method string) (Identity, *apiv1.Error) {
 	case open(method):
 		return who, nil
 	case !forAPI && !g.isNode(c):
+		if now, last := time.Now().Unix(), g.warnedAt.Load(); now-last >= 60 && g.warnedAt.CompareAndSwap(last, now) {
+			g.log.Warn("refused a leader whose cluster secret or certificate does not match this process's", "from", c.address)
+		}
 		return refuse("this call is for the cluster's own processes: they need the same cluster name and secret, and under TLS a certificate")
 	case !forAPI:
 		who.Role = node
@@ -146,5 +153,5 @@ func (g *Guard) admit(c caller, method string) (Identity, *apiv1.Error) {
 
 // Forbidden words the refusal of a caller whose role is too low.
 func Forbidden(who Identity) *apiv1.Error {
-	return apierr.New(apiv1.CodeForbidden, "the token %q has the role %s, which may not do this: use another", who.Name, who.Role)
+	return apierr.New(apiv1.CodeForbidden, "the token %q has the role %s, which may not do this: use a client's for tickets, a reader's to look, or an admin's", who.Name, who.Role)
 }

@@ -27,7 +27,7 @@ func ReadSecret(what, value, file string) (string, error) {
 	content, err := os.ReadFile(file)
 	if err != nil {
 		// The name is left out, in case the secret itself was put there.
-		return "", fmt.Errorf("cannot read the file with %s: %w", what, cmp.Or(pathless(err), err))
+		return "", fmt.Errorf("cannot read the file with %s: %w; give the path of a file, and not its content", what, cmp.Or(pathless(err), err))
 	}
 	if content, err = text.DecodeFile(content); err != nil || strings.TrimSpace(string(content)) == "" {
 		return "", fmt.Errorf("%s is empty, or not text: put %s in it", file, what)

@@ -5,6 +5,7 @@ import (
 	"context"
 	"maps"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -36,6 +37,8 @@ type Ticket struct {
 	changed wake.Broadcast
 	// expiry ends the context if no renewal succeeds in time.
 	expiry *time.Timer
+	// failure is that of the last renewal, or nil.
+	failure atomic.Pointer[apiv1.Error]
 
 	// stopAutoRelease unhooks the ticket from the context given to Admit.
 	stopAutoRelease func() bool
@@ -78,7 +81,11 @@ func (c *Client) Admit(ctx context.Context, q Query) (*Ticket, error) {
 		}
 	}
 	t.expiry = time.AfterFunc(t.left(sent), func() {
-		t.cancel(apierr.New(apiv1.CodeLost, "the ticket's lease of %v passed: the leader or a node was out of reach, or this process was suspended", t.lease))
+		why := "the leader or a node was out of reach, or this process was suspended"
+		if failure := t.failure.Load(); failure != nil {
+			why = failure.GetMessage()
+		}
+		t.cancel(apierr.New(apiv1.CodeLost, "the ticket's lease of %v passed: %s", t.lease, why))
 	})
 	t.stopAutoRelease = context.AfterFunc(ctx, func() { _ = t.end(apiv1.Outcome_OUTCOME_CANCELLED, "its holder's context ended") })
 	go t.keepAlive(sent)
@@ -165,6 +172,7 @@ func (t *Ticket) keepAlive(sent time.Time) {
 	defer t.expiry.Stop()
 	for pause := time.Until(sent.Add(t.lease / 3)); wake.Sleep(t.ctx, pause); {
 		sent, err := t.renew()
+		t.failure.Store(apiv1.AsError(err))
 		switch code := apiv1.AsError(err).GetCode(); {
 		case err == nil:
 			t.expiry.Reset(t.left(sent))

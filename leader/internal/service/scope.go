@@ -19,7 +19,8 @@ type scoped struct{ *Router }
 func bind(ctx context.Context, org, user *string) error {
 	who := auth.From(ctx)
 	if *org, *user = cmp.Or(*org, who.Org), cmp.Or(*user, who.User); !who.Owns(*org, *user) {
-		return apierr.New(apiv1.CodeForbidden, "the token %q is bound to org %q and user %q: name those, or none", who.Name, who.Org, who.User)
+		return apierr.New(apiv1.CodeForbidden, "the token %q is bound to org %q and user %q: name those, or none",
+			who.Name, cmp.Or(who.Org, "*"), cmp.Or(who.User, "*"))
 	}
 	return nil
 }

@@ -60,7 +60,7 @@ func (w *world) checkStart(started *query) {
 
 // checkEnd knows that only faults outside the control plane can end running work.
 func (w *world) checkEnd(q *query) {
-	if !q.completed && !slices.Contains(w.enabled[lossyAgents:], true) {
+	if cutShort := !q.completed && (q.told || q.until.Before(q.doneAt)); cutShort && !slices.Contains(w.enabled[lossyAgents:], true) {
 		w.violate(6, "%s was lost, though only etcd and the arbiter failed", q.id)
 	}
 }

@@ -7,8 +7,12 @@ package uplink
 
 import (
 	"context"
+	"strings"
 	"sync"
 	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/slotd/slotd/internal/process"
 	"github.com/slotd/slotd/internal/store"
@@ -38,6 +42,8 @@ type Uplink struct {
 	session *session // nil while there is none
 	// unanswered is a term whose arbiter has failed or gone quiet, or 0.
 	unanswered int64
+	// failure is why the last session ended, if it never got ready.
+	failure error
 }
 
 type session struct {
@@ -77,6 +83,17 @@ func (u *Uplink) Unanswered(term int64) (yes bool) {
 	return yes
 }
 
+// Distrust returns the reason if the arbiter and this leader refuse each other's
+// credentials, and otherwise "".
+func (u *Uplink) Distrust() string {
+	var failure *status.Status
+	u.locked(func() { failure = status.Convert(u.failure) })
+	if failure.Code() == codes.Unauthenticated || strings.Contains(failure.Message(), "tls: ") {
+		return failure.Message()
+	}
+	return ""
+}
+
 // Run opens one session after another, until ctx ends.
 func (u *Uplink) Run(ctx context.Context) {
 	var arbiter store.Arbiter
@@ -85,7 +102,9 @@ func (u *Uplink) Run(ctx context.Context) {
 		s.ctx, s.end = context.WithCancel(ctx)
 		err := u.converse(s, arbiter)
 		u.locked(func() {
-			u.session, u.unanswered = nil, s.term
+			if u.session, u.unanswered, u.failure = nil, s.term, err; s.ready {
+				u.failure = nil
+			}
 			u.book.Close()
 		})
 		u.Changed.Notify()
