@@ -250,15 +250,15 @@ func TestAnOrphanWithoutSlotsEndsWithItsLease(t *testing.T) {
 
 func TestNobodyIsDeniedATicketUntilItsMoveIsWritten(t *testing.T) {
 	s := newStage(t, true)
-	a := s.connect("A", s.askFor("a1", 1))
+	a := s.connect("A", s.askFor("q", 1))
 	s.commit()
-	s.want("grant a1/1")
+	s.want("grant q/1")
 	s.Disconnect(s.now, a)
-	adopt := &wire.Request{Request: &wire.Request_Ask{Ask: &wire.Ask{Id: "a1", Round: 1, Adopt: true}}}
+	adopt := &wire.Request{Request: &wire.Request_Ask{Ask: &wire.Ask{Id: "q", Round: 1, Adopt: true}}}
 	s.connect("B", adopt)
-	s.connect("A", hold("a1"))
+	s.connect("A", hold("q"))
 	s.connect("C", adopt)
 	s.want("")
 	s.commit()
-	s.want("revoked a1, refused a1, grant a1/1")
+	s.want("revoked q, refused q, grant q/1")
 }
