@@ -201,15 +201,15 @@ func (l *Leader) ready() error {
 
 // noArbiter says why no arbiter serves this leader.
 func (l *Leader) noArbiter() string {
-	switch seat := l.view.Now().Arbiter; {
+	switch seat, distrust := l.view.Now().Arbiter, l.uplink.Distrust(); {
 	case l.arbiter.OutOfSpace():
 		return "etcd has reached its space quota and refuses writes: " + arbiter.SpaceCure
 	case !l.registration.Live():
 		return "etcd is out of reach, and there can be no arbiter without it"
 	case seat.Term == 0:
 		return "no arbiter is elected yet; if that lasts, check that etcd takes writes"
-	case l.uplink.Distrust() != "":
-		return fmt.Sprintf("the credentials of this leader and the arbiter %s do not match: %s", seat.Name, l.uplink.Distrust())
+	case distrust != "":
+		return fmt.Sprintf("the credentials of this leader and the arbiter %s do not match: %s", seat.Name, distrust)
 	default:
 		return fmt.Sprintf("the arbiter %s at %s does not answer, or cannot write to etcd", seat.Name, seat.Address)
 	}

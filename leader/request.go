@@ -5,13 +5,11 @@ import (
 	"context"
 	"net/url"
 	"slices"
-	"strings"
 	"time"
 	"unicode/utf8"
 
 	"github.com/slotd/slotd/hashring"
 	"github.com/slotd/slotd/internal/apierr"
-	"github.com/slotd/slotd/internal/scheduler"
 	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/leader/internal/uplink"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
@@ -36,9 +34,7 @@ func (l *Leader) newTicket(ctx context.Context, req *apiv1.AdmitRequest, embedde
 	if err := checkRequest(req); err != nil {
 		return nil, l.countRefusal(err)
 	}
-	workload, refusal := l.view.Now().Router.Classify(scheduler.Request{
-		Workload: req.GetWorkload(), Kind: strings.ToLower(req.GetKind()), Org: req.GetOrg(), User: req.GetUser(), ScanBytes: req.GetScanBytes(),
-	})
+	workload, refusal := l.view.Now().Classify(req)
 	if refusal != nil {
 		return nil, l.countRefusal(apierr.New(refusal.Code, "%v", refusal))
 	}

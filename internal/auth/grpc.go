@@ -15,10 +15,9 @@ func (g *Guard) admitCall(ctx context.Context, method string) (context.Context, 
 	header := func(name string) string { return append(metadata.ValueFromIncomingContext(ctx, name), "")[0] }
 	c := caller{authorization: header("authorization"), proof: header(proofHeader)}
 	if p, ok := peer.FromContext(ctx); ok {
-		if c.address = p.Addr.String(); p.AuthInfo != nil {
-			if info, ok := p.AuthInfo.(credentials.TLSInfo); ok {
-				c.tls = &info.State
-			}
+		c.address = p.Addr.String()
+		if info, ok := p.AuthInfo.(credentials.TLSInfo); ok {
+			c.tls = &info.State
 		}
 	}
 	who, refusal := g.admit(c, method)

@@ -5,6 +5,7 @@ import (
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"os"
 	"strings"
@@ -27,19 +28,12 @@ func ReadSecret(what, value, file string) (string, error) {
 	content, err := os.ReadFile(file)
 	if err != nil {
 		// The name is left out, in case the secret itself was put there.
-		return "", fmt.Errorf("cannot read the file with %s: %w; give the path of a file, and not its content", what, cmp.Or(pathless(err), err))
+		return "", fmt.Errorf("cannot read the file with %s: %w; give the path of a file, and not its content", what, cmp.Or(errors.Unwrap(err), err))
 	}
 	if content, err = text.DecodeFile(content); err != nil || strings.TrimSpace(string(content)) == "" {
 		return "", fmt.Errorf("%s is empty, or not text: put %s in it", file, what)
 	}
 	return strings.TrimSpace(string(content)), nil
-}
-
-func pathless(err error) error {
-	if inner, ok := err.(*os.PathError); ok { //nolint:errorlint // Only the outermost has the path.
-		return inner.Err
-	}
-	return nil
 }
 
 // secrets are a cluster's, the one in use first.

@@ -46,11 +46,11 @@ func openTokens(file string, log *slog.Logger) (*tokens, error) {
 // load returns an error only the first time that it sees that content.
 func (t *tokens) load() error {
 	content, err := os.ReadFile(t.file)
-	if sum := sha256.Sum256(content); sum != t.content {
-		t.content = sum
-	} else {
+	sum := sha256.Sum256(content)
+	if sum == t.content {
 		return nil
 	}
+	t.content = sum
 	var known map[digest]Identity
 	if err == nil {
 		known, err = parseTokens(content)

@@ -148,3 +148,16 @@ func Cases[T any](t testing.TB, name string) (cases []T) {
 	}
 	return cases
 }
+
+// Timing reports the mean and the worst of what measure returns.
+func Timing(b *testing.B, measure func() time.Duration) {
+	b.Helper()
+	var total, worst time.Duration
+	for b.Loop() {
+		took := measure()
+		total, worst = total+took, max(worst, took)
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(float64(total.Milliseconds())/float64(b.N), "ms-mean")
+	b.ReportMetric(float64(worst.Milliseconds()), "ms-worst")
+}

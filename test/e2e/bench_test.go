@@ -11,19 +11,6 @@ import (
 	"github.com/slotd/slotd/pkg/client"
 )
 
-// timing reports the mean and the worst of what measure returns.
-func timing(b *testing.B, measure func() time.Duration) {
-	b.Helper()
-	var total, worst time.Duration
-	for b.Loop() {
-		took := measure()
-		total, worst = total+took, max(worst, took)
-	}
-	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(float64(total.Milliseconds())/float64(b.N), "ms-mean")
-	b.ReportMetric(float64(worst.Milliseconds()), "ms-worst")
-}
-
 // longestGap is the longest time between grants to one caller, around a fault.
 func (c *cluster) longestGap(fault func()) (gap time.Duration) {
 	api, last := c.client(c.via), time.Now()
@@ -44,7 +31,7 @@ func BenchmarkRecoveryOfTheArbiter(b *testing.B) {
 	for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL, syscall.SIGSTOP} {
 		b.Run(signal.String(), func(b *testing.B) {
 			c := newCluster(b, 3, 3, append([]string{"LONG_MAX_CONCURRENCY=1"}, testkit.SlotsOn...)...)
-			timing(b, func() time.Duration {
+			testkit.Timing(b, func() time.Duration {
 				arbiter := c.awaitLeaders(3)
 				c.via = c.leaders[(arbiter+1)%3]
 				holder, waiters := c.via.submit(201, `"workload": "long"`), []ticket{}
@@ -67,7 +54,7 @@ func BenchmarkRecoveryOfEtcd(b *testing.B) {
 		b.Run(strconv.Itoa(lost)+"-killed", func(b *testing.B) {
 			etcd := newEnsemble(b)
 			c := clusterOn(b, etcd.endpoints(), testkit.SlotsOn...).populate(3, 3)
-			timing(b, func() time.Duration {
+			testkit.Timing(b, func() time.Duration {
 				c.awaitLeaders(3)
 				first := etcd.leader()
 				if lost == 1 {
@@ -89,7 +76,7 @@ func BenchmarkRecoveryOfAnAgent(b *testing.B) {
 	for _, until := range []string{"told", "deselected"} {
 		b.Run(until, func(b *testing.B) {
 			c := newCluster(b, 1, 3, testkit.SlotsOn...)
-			timing(b, func() time.Duration {
+			testkit.Timing(b, func() time.Duration {
 				held, err := c.client(c.via).Admit(b.Context(), client.Query{})
 				testkit.OK(b, err)
 				began := time.Now()

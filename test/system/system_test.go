@@ -192,19 +192,16 @@ func TestRollingRestartsLoseNoTicket(t *testing.T) {
 // been admitted through another leader.
 func BenchmarkPartition(b *testing.B) {
 	p := up(b)
-	var total, worst time.Duration
-	for b.Loop() {
+	testkit.Timing(b, func() time.Duration {
 		arbiter := p.whole()
 		c, everyone := p.client("client", without(leaders, arbiter)[0]), p.among(slices.Concat(etcds, leaders, agents)...)
 		heal := p.drop(arbiter, everyone, "input", "output")
 		began := time.Now()
 		ticket, err := c.Admit(b.Context(), client.Query{})
 		testkit.OK(b, err)
-		total, worst = total+time.Since(began), max(worst, time.Since(began))
+		took := time.Since(began)
 		testkit.OK(b, ticket.Release())
 		heal()
-	}
-	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(float64(total.Milliseconds())/float64(b.N), "ms-mean")
-	b.ReportMetric(float64(worst.Milliseconds()), "ms-worst")
+		return took
+	})
 }

@@ -32,11 +32,10 @@ type Core struct {
 	// rateLimited is true once etcd is sure to know that tokens have been spent.
 	rateLimited bool
 
-	// awaited is the leaders to hear from before granting, until awaitUntil.
-	awaited    map[string]bool
-	awaitUntil time.Time
-	began      time.Time
-	granting   bool
+	// awaited is the leaders to hear from before granting, for takeoverWait after began.
+	awaited  map[string]bool
+	began    time.Time
+	granting bool
 	// arrivals may have to be told that they are queued.
 	arrivals  []*ticket
 	unflushed []*Session
@@ -89,7 +88,7 @@ func NewCore(now time.Time, t Takeover) *Core {
 	c := &Core{
 		term: t.Term, scheduler: scheduler.New(t.Policy), journal: newJournal(),
 		leaders: map[string]*leader{}, tickets: map[string]*ticket{},
-		awaited: map[string]bool{}, awaitUntil: now.Add(takeoverWait), began: now,
+		awaited: map[string]bool{}, began: now,
 	}
 	if c.SetNodes(t.Nodes); t.RateLimited {
 		c.scheduler.EmptyBuckets(now)
@@ -144,7 +143,7 @@ func (c *Core) SetPolicy(now time.Time, p *policy.Policy) {
 // Decide grants what can run.
 func (c *Core) Decide(now time.Time) {
 	if !c.granting {
-		if len(c.awaited) > 0 && now.Before(c.awaitUntil) {
+		if len(c.awaited) > 0 && now.Sub(c.began) < takeoverWait {
 			return
 		}
 		c.granting = true

@@ -3,11 +3,9 @@ package service
 import (
 	"cmp"
 	"context"
-	"strings"
 
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/auth"
-	"github.com/slotd/slotd/internal/scheduler"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
@@ -37,11 +35,9 @@ func (s scoped) Admit(ctx context.Context, req *apiv1.AdmitRequest) (*apiv1.Tick
 
 // choosesBypass is false for a tenant whom the policy itself sends past the queue.
 func (s scoped) choosesBypass(req *apiv1.AdmitRequest) bool {
-	rules := s.view.Now().Router
-	chosen, _ := rules.Classify(scheduler.Request{
-		Workload: req.GetWorkload(), Kind: strings.ToLower(req.GetKind()), Org: req.GetOrg(), User: req.GetUser(), ScanBytes: req.GetScanBytes(),
-	})
-	usual, _ := rules.Classify(scheduler.Request{Org: req.GetOrg(), User: req.GetUser()})
+	cluster := s.view.Now()
+	chosen, _ := cluster.Classify(req)
+	usual, _ := cluster.Classify(&apiv1.AdmitRequest{Org: req.GetOrg(), User: req.GetUser()})
 	return chosen != nil && chosen.Bypass && (usual == nil || !usual.Bypass)
 }
 

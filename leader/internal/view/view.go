@@ -17,6 +17,7 @@ import (
 	"github.com/slotd/slotd/internal/scheduler"
 	"github.com/slotd/slotd/internal/store"
 	"github.com/slotd/slotd/internal/wake"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/pkg/policy"
 )
 
@@ -147,6 +148,13 @@ func (s *Snapshot) route() {
 		cores[i] = n.CPUCores
 	}
 	s.Router = scheduler.NewRouter(s.Rules.Policy, SchedulerNodes(s.Online), cores)
+}
+
+// Classify returns the workload that a request runs in.
+func (s *Snapshot) Classify(req *apiv1.AdmitRequest) (*policy.Workload, *scheduler.RefusalError) {
+	return s.Router.Classify(scheduler.Request{
+		Workload: req.GetWorkload(), Kind: strings.ToLower(req.GetKind()), Org: req.GetOrg(), User: req.GetUser(), ScanBytes: req.GetScanBytes(),
+	})
 }
 
 // SchedulerNodes returns what the scheduler needs to know of agents.
