@@ -2,7 +2,7 @@ GO ?= go
 TOOLS := $(CURDIR)/.tools
 export PATH := $(TOOLS):$(PATH)
 
-.PHONY: build image run test test-system lint generate clean
+.PHONY: build image run test test-system bench lint generate clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -o bin/slotd ./cmd/slotd
@@ -22,6 +22,11 @@ test:
 # It needs Linux, root, Docker with Compose, nsenter and nft.
 test-system: image
 	IMAGE=$(IMAGE) $(GO) test -tags system -count=1 -timeout 15m -v ./test/system
+
+# It needs Linux and redis-server. BENCH takes its flags, such as "-measure latency".
+bench: build
+	CGO_ENABLED=0 $(GO) build -o bin/bench/bench ./test/bench
+	bin/bench/bench $(BENCH)
 
 lint: $(TOOLS)/golangci-lint $(TOOLS)/buf
 	golangci-lint run ./...

@@ -1,0 +1,97 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"strings"
+	"time"
+)
+
+const (
+	etcdPut       = "one etcd put"
+	admitAlone    = "admit, one caller"
+	admitOverGRPC = "admit over gRPC, one caller"
+	admitOverHTTP = "admit over HTTP, one caller"
+	handOver      = "release to the next waiter running"
+	// queueTime lets a waiter reach the arbiter's queue before the holder releases.
+	queueTime = 2 * time.Millisecond
+)
+
+func latency(ctx context.Context, r *run, servers *rig) error {
+	alone := roomy
+	alone.user = 1
+	c, err := servers.cluster(ctx, alone)
+	if err != nil {
+		return err
+	}
+	overGRPC, err := servers.remote(c, "grpc")
+	if err != nil {
+		return err
+	}
+	overHTTP, err := servers.remote(c, "http")
+	if err != nil {
+		return err
+	}
+	value := strings.Repeat("x", 256)
+	return r.interleave(
+		r.medianOf(etcdPut, func() (time.Duration, error) {
+			began := time.Now()
+			_, err := c.etcd.client.Put(ctx, "/put", value)
+			return time.Since(began), err
+		}),
+		r.medianOf(admitAlone, admitting(ctx, c.embedded)),
+		r.medianOf(handOver, handingOver(ctx, c.embedded)),
+		r.medianOf(admitOverGRPC, admitting(ctx, overGRPC)),
+		r.medianOf(admitOverHTTP, admitting(ctx, overHTTP)))
+}
+
+// medianOf makes a sample of the median of many timings, one after another.
+func (r *run) medianOf(name string, timing func() (time.Duration, error)) func() error {
+	return func() error {
+		var millis []float64
+		err := repeat(1, r.sample/3, func(int) func() error {
+			return func() error {
+				took, err := timing()
+				millis = append(millis, took.Seconds()*1000)
+				return err
+			}
+		})
+		r.add(name, "ms", quantile(millis, 0.5))
+		return err
+	}
+}
+
+// admitting goes through the leader that is not the arbiter.
+func admitting(ctx context.Context, admit semaphore) func() (time.Duration, error) {
+	next := queries(1)
+	return func() (time.Duration, error) {
+		began := time.Now()
+		release, err := admit(ctx, 1, next())
+		if took := time.Since(began); err == nil {
+			return took, release()
+		}
+		return 0, err
+	}
+}
+
+// handingOver has a user's one place go from a holder on one leader to a waiter
+// on the other, by turns.
+func handingOver(ctx context.Context, admit semaphore) func() (time.Duration, error) {
+	next, turn := queries(0), 0
+	return func() (time.Duration, error) {
+		turn++
+		release, err := admit(ctx, turn, next())
+		if err != nil {
+			return 0, err
+		}
+		var releasedAt time.Time
+		released := make(chan error, 1)
+		time.AfterFunc(queueTime, func() { releasedAt = time.Now(); released <- release() })
+		releaseNext, err := admit(ctx, turn+1, next())
+		runningAt := time.Now()
+		if err := cmp.Or(<-released, err); err != nil {
+			return 0, err
+		}
+		return runningAt.Sub(releasedAt), releaseNext()
+	}
+}
