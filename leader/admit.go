@@ -51,6 +51,7 @@ func (l *Leader) admit(t *Ticket) bool {
 			return false
 		}
 		hold := agents.NewHold(l.agents, l.holdRequest(t, grant))
+		hold.Doubtful = backoff > firstBackoff
 		validUntil, err := hold.Take(ctx, grant.StartBy) // All nodes, or none.
 		if err == nil {
 			if err = t.begin(hold, validUntil); err == nil {

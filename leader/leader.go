@@ -145,7 +145,7 @@ func startupPolicy(given *policy.Policy) (_ *policy.Policy, warnings []string, e
 // join registers the leader, publishes its policy and reads the cluster.
 func (l *Leader) join(ctx context.Context, rules *policy.Policy) (err error) {
 	self := l.proc.Self
-	if l.registration, err = l.proc.Store.RegisterLeader(ctx, store.Leader{Process: self, PolicyDigest: view.Digest(rules)}); err != nil {
+	if l.registration, err = l.proc.Store.RegisterLeader(ctx, store.Leader{Process: self, PolicyDigest: view.Digest(rules), ReadsJournal: true}); err != nil {
 		return err
 	}
 	l.stops = append(l.stops, l.registration.Close)

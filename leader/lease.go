@@ -36,7 +36,7 @@ func (t *Ticket) run(hold *agents.Hold, validUntil, started time.Time) {
 	t.expiry = time.AfterFunc(time.Until(validUntil), t.expire)
 	if t.embedded {
 		t.renewal = time.AfterFunc(t.seat.Lease/3, t.keepAlive)
-		context.AfterFunc(t.ctx, func() { t.end(callerLeft()) })
+		t.unhook = context.AfterFunc(t.ctx, func() { t.end(callerLeft()) })
 	}
 }
 

@@ -37,6 +37,21 @@ func callerLeft() ending {
 // end ends the ticket, unless it has ended already. The holder's context ends
 // before any slot is given back. It does not block.
 func (t *Ticket) end(e ending) {
+	if hold := t.stop(e); hold != nil {
+		go t.giveBack(hold)
+	}
+}
+
+// endAndSettle is end for an embedded holder, and returns once nothing is held.
+func (t *Ticket) endAndSettle(e ending) {
+	if hold := t.stop(e); hold != nil {
+		t.giveBack(hold)
+	}
+	<-t.settled
+}
+
+// stop returns the hold, if it is now the caller's to give back.
+func (t *Ticket) stop(e ending) *agents.Hold {
 	var was apiv1.TicketState
 	var hold *agents.Hold
 	t.locked(func() {
@@ -53,6 +68,9 @@ func (t *Ticket) end(e ending) {
 				timer.Stop()
 			}
 		}
+		if t.unhook != nil {
+			t.unhook()
+		}
 		if e.cause != nil {
 			t.cancel(e.cause)
 		} else {
@@ -60,22 +78,19 @@ func (t *Ticket) end(e ending) {
 		}
 	})
 	if was.Ended() {
-		return
+		return nil
 	}
 	t.changed.Notify()
 	if e.moved && was == running {
 		hold.Abandon()
 		t.leader.settle(t)
-		return
+		return nil
 	}
 	t.leader.metrics.ended.WithLabelValues(t.seat.Workload, apijson.Word(e.state), e.cause.GetCode()).Inc()
 	if e.state == lost {
 		t.leader.proc.Log.Warn("ticket lost", "ticket", t.ID(), "workload", t.seat.Workload, "reason", e.cause.GetMessage())
 	}
-	// A queued ticket is cleared up by admit, which has just been woken.
-	if was == running {
-		go t.giveBack(hold)
-	}
+	return hold // A queued ticket has none, and is cleared up by admit, which has just been woken.
 }
 
 // neverRan corrects an ending that supposes a running ticket.
@@ -86,18 +101,26 @@ func neverRan(e ending) ending {
 	return ending{state: cancelled, cause: apierr.New(apiv1.CodeCancelled, "it was released while it waited"), message: e.message}
 }
 
-// giveBack frees the agents first: the arbiter hands the slots on at once, and
-// they have to be free by then.
+// giveBack frees the agents before the arbiter, which hands the slots on at once.
+// If the holder has said that its work is over, it does not wait for their answers
+// in between: the next grant has a commit ahead of it, and an agent that has not
+// heard by then refuses it.
 func (t *Ticket) giveBack(hold *agents.Hold) {
+	defer t.leader.settle(t)
 	stopped := func() (yes bool) {
 		t.locked(func() { yes = t.confirmed || !t.seat.Attended && t.state != lost })
 		return yes
 	}
-	if t.awaitConfirmation(hold) && hold.Outlast(t.leader.tickets.patience, t.leader.view.Lists, stopped) {
-		hold.Release()
-		t.leader.uplink.Leave(&t.seat)
+	if !t.awaitConfirmation(hold) || !hold.Outlast(t.leader.tickets.patience, t.leader.view.Lists, stopped) {
+		return
 	}
-	t.leader.settle(t)
+	leave := func() { t.leader.uplink.Leave(&t.seat) }
+	if state := t.currentState(); state == completed || state == failed {
+		hold.ReleaseWhile(leave)
+	} else {
+		hold.Release()
+		leave()
+	}
 }
 
 // awaitConfirmation waits until a holder that asked for it has stopped, or must

@@ -52,8 +52,10 @@ type Ticket struct {
 	// validUntil is when its lease passes.
 	validUntil      time.Time
 	expiry, renewal *time.Timer
-	started, ended  time.Time
-	ending          ending
+	// unhook keeps the end of ctx from being taken for its caller leaving.
+	unhook         func() bool
+	started, ended time.Time
+	ending         ending
 	// confirmed is true once the holder has said that it has stopped.
 	confirmed bool
 	progress  *apiv1.Progress
@@ -101,16 +103,10 @@ func (t *Ticket) Changed() <-chan struct{} {
 }
 
 // Release gives the slots back. It can be called more than once.
-func (t *Ticket) Release() {
-	t.end(ending{state: completed})
-	<-t.settled
-}
+func (t *Ticket) Release() { t.endAndSettle(ending{state: completed}) }
 
 // Fail is Release for a query that went wrong. The ticket's record keeps err's text.
-func (t *Ticket) Fail(err error) {
-	t.end(ending{state: failed, message: apierr.Summary(err)})
-	<-t.settled
-}
+func (t *Ticket) Fail(err error) { t.endAndSettle(ending{state: failed, message: apierr.Summary(err)}) }
 
 func (t *Ticket) locked(do func()) {
 	t.mu.Lock()

@@ -17,15 +17,16 @@ import (
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
-// newsPause is the least time between two messages that a leader did not ask
-// for. On a busy stream the news rides on answers instead.
-const newsPause = 20 * time.Millisecond
+// newsPause is the least time between two messages of allowances that a leader did
+// not ask for. On a busy stream they ride on answers instead.
+const newsPause = 100 * time.Millisecond
 
 // caller is one leader's stream.
 type caller struct {
 	node   *node
 	stream apiv1.Agent_ExchangeServer
-	news   wake.Signal
+	// news is raised for allowances, and urgent for what stops queries.
+	news, urgent wake.Signal
 	// sending keeps messages in the order in which they were made.
 	sending sync.Mutex
 	closed  bool
@@ -33,6 +34,7 @@ type caller struct {
 	// These are guarded by node.mu.
 	version uint64 // of the allowances that it has been sent
 	dropped []string
+	holds   int // running reservations
 }
 
 func (s *service) Exchange(stream apiv1.Agent_ExchangeServer) error {
@@ -42,7 +44,7 @@ func (s *service) Exchange(stream apiv1.Agent_ExchangeServer) error {
 		}
 	}
 	n := s.node
-	c := &caller{node: n, stream: stream, news: wake.NewSignal()}
+	c := &caller{node: n, stream: stream, news: wake.NewSignal(), urgent: wake.NewSignal()}
 	n.do(func(time.Time) { n.callers[c] = true })
 	defer c.close()
 
@@ -53,9 +55,12 @@ func (s *service) Exchange(stream apiv1.Agent_ExchangeServer) error {
 		if err := c.send(nil); err != nil {
 			return err
 		}
-		wake.Sleep(ctx, newsPause)
+		if wake.Within(ctx, newsPause, c.urgent) {
+			continue
+		}
 		select {
 		case <-c.news:
+		case <-c.urgent:
 		case <-ctx.Done():
 			if err := context.Cause(ctx); !errors.Is(err, io.EOF) {
 				return err
@@ -96,6 +101,7 @@ func (c *caller) send(calls []*apiv1.AgentCall) error {
 			}
 		}
 		answers.Dropped, c.dropped, c.version, stopped = c.dropped, nil, n.version, n.slots.Stopped
+		c.news.Lower()
 	})
 	if len(calls)+len(answers.Allowances)+len(answers.Dropped) > 0 {
 		if err := c.stream.Send(answers); err != nil {

@@ -59,7 +59,9 @@ func (n *node) do(change func(now time.Time)) {
 	}
 	if n.version != version {
 		for c := range n.callers {
-			c.news.Raise()
+			if c.holds > 0 && c.version != n.version { // Others hear with their next answer.
+				c.news.Raise()
+			}
 		}
 	}
 }
@@ -75,6 +77,7 @@ func (n *node) settle(now time.Time) {
 			n.log.Warn("reservation expired", "ticket", ended.Ticket, "state", ended.State, "slots", ended.Slots)
 			n.drop(ended.Ticket, r, ErrExpired)
 		}
+		r.setCaller(nil)
 		if r.cancel(ErrReleased); r.group != nil {
 			n.leaveGroup(r)
 		}
@@ -85,9 +88,9 @@ func (n *node) settle(now time.Time) {
 func (n *node) drop(ticket string, r *Reservation, cause error) {
 	if r.cancel(cause); n.callers[r.caller] {
 		r.caller.dropped = append(r.caller.dropped, ticket)
-		r.caller.news.Raise()
+		r.caller.urgent.Raise()
 	}
-	r.caller = nil
+	r.setCaller(nil)
 }
 
 // apply makes one call, and brings the work in line with it. from is the stream
@@ -106,7 +109,7 @@ func (n *node) apply(now time.Time, call *apiv1.AgentCall, from *caller) error {
 		r.ctx, r.cancel = context.WithCancelCause(context.Background())
 		n.held[ticket] = r
 	case call.GetStart() != nil, call.GetRenew() != nil:
-		if r.caller = from; r.group == nil {
+		if r.setCaller(from); r.group == nil {
 			n.joinGroup(r)
 		}
 	case call.GetRevoke() != nil:
@@ -133,7 +136,7 @@ func (n *node) stop() {
 			n.slots.Release(now, entry.Attempt)
 		}
 		for c := range n.callers {
-			c.news.Raise()
+			c.urgent.Raise()
 		}
 	})
 	n.expiry.Stop()

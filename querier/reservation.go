@@ -30,6 +30,15 @@ type Reservation struct {
 	caller *caller
 }
 
+func (r *Reservation) setCaller(c *caller) {
+	if r.caller != nil {
+		r.caller.holds--
+	}
+	if r.caller = c; c != nil {
+		c.holds++
+	}
+}
+
 // Context ends with the reservation, before its slots go to another query.
 // context.Cause tells why.
 func (r *Reservation) Context() context.Context { return r.ctx }

@@ -2,6 +2,8 @@ package main
 
 import (
 	"context"
+	"os"
+	"runtime"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -30,6 +32,11 @@ func agentCommand() *cobra.Command {
 		cfg.Etcd, cfg.Cluster, cfg.Name, cfg.Security = m.etcd, m.cluster, m.name, m.security
 		cfg.Listen, cfg.HTTP, cfg.Gossip, cfg.Advertise = m.listen, m.http, m.gossip, m.advertise
 		cfg.Grace = max(cfg.Grace, time.Nanosecond) // The library takes 0 for its default.
+		// An agent works under one lock. More threads would only wake each other, on
+		// cores that the queries need.
+		if os.Getenv("GOMAXPROCS") == "" {
+			runtime.GOMAXPROCS(1)
+		}
 		return serve(ctx, func(ctx context.Context) (drainingAgent, error) {
 			agent, err := querier.Start(ctx, cfg)
 			return drainingAgent{agent}, err

@@ -31,7 +31,7 @@
 // blocks it (gate.go). When that frees up, the gate rejoins its leaf's ready heap,
 // ranked by its first line, and when it closes again it leaves in one step,
 // however many lines it holds. A line moves only when one cause has cleared and
-// another still blocks it.
+// another still blocks it, and only so many do at a time (rest.go).
 //
 // # Use
 //

@@ -3,6 +3,7 @@ package scheduler
 import (
 	"fmt"
 	"math"
+	"slices"
 	"time"
 )
 
@@ -106,6 +107,9 @@ func (l *line) nodeReason() string {
 			kept = fmt.Sprintf(" %d more kept for queries whose turn came first,", slots)
 		}
 		return fmt.Sprintf("%s is full: %d of %d slots held,%s and the query needs %d", where, at.used[seat.Lane], lane.Slots, kept, l.leaf.SlotsPerNode)
+	}
+	if slices.ContainsFunc(l.spots, func(s *spot) bool { return s.gate.tired() }) {
+		return "its nodes have room, and the many queries ahead of it there are being tried first"
 	}
 	return "a query whose turn is earlier waits for a slot budget that both share"
 }

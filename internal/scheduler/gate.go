@@ -15,6 +15,9 @@ type gate struct {
 	cause cause // nil for the gate of unparked lines
 	root  branch
 	place heap.Place // in leaf.queue.ready
+	// misses counts the lines that have moved on since its cause last cleared.
+	misses  int
+	resting bool
 }
 
 // branch is the lines of one actor at one gate. In a FIFO queue the gate's root
@@ -85,7 +88,9 @@ func (l *line) parkAt(at ...*gate) {
 			b.parent.children.Remove(b)
 			delete(b.actor.branches, s.gate)
 		}
-		l.spots[i] = nil
+		if l.spots[i] = nil; len(at) > 0 {
+			s.gate.misses++
+		}
 		s.gate.wake()
 	}
 	l.spots = l.spots[:0]
@@ -125,6 +130,7 @@ func (gs *gates) of(leaf *workload, c cause) *gate {
 
 func (gs gates) wake() {
 	for _, g := range gs {
+		g.misses = 0
 		g.wake()
 	}
 }
@@ -143,6 +149,9 @@ func (s *Scheduler) first(leaf *workload) *line {
 		switch {
 		case org != nil && org.suspended, g.cause != nil && !g.cause.admits(l):
 			ready.Remove(g)
+		case g.tired():
+			ready.Remove(g)
+			s.rests.add(g)
 		case l.stuck:
 			l.parkAt()
 		case q == nil:

@@ -119,6 +119,7 @@ type Scheduler struct {
 	claimed uint64 // the number of claims ever made
 	// arrivals have yet to be held to the limits on waiters, oldest first.
 	arrivals []*ticket
+	rests    rests
 	wakeAt   time.Time
 	// examined counts the lines and gates that decisions have looked at.
 	examined int
@@ -207,6 +208,7 @@ func (s *Scheduler) Remove(now time.Time, id string) {
 
 // Next returns a decision, if there is one to make.
 func (s *Scheduler) Next(now time.Time) (Decision, bool) {
+	s.rests.endIfDue(now)
 	for s.wakeAt = (time.Time{}); ; {
 		claims := s.claims
 		l := s.turn(now)
@@ -214,6 +216,7 @@ func (s *Scheduler) Next(now time.Time) (Decision, bool) {
 			continue // A claim was given up on the way, which may free a line already passed.
 		}
 		if l == nil {
+			s.wakeAt = s.rests.wakeBy(now, s.wakeAt)
 			return s.nextOverflow()
 		}
 		seats, fits := l.seats()
@@ -238,8 +241,8 @@ func (s *Scheduler) Next(now time.Time) (Decision, bool) {
 	}
 }
 
-// WakeAt returns when a rate limit lets a waiter through, as of the last call of
-// Next, or the zero time.
+// WakeAt returns when Next may have a decision even if nothing happens, as of its
+// last call, or the zero time.
 func (s *Scheduler) WakeAt() time.Time { return s.wakeAt }
 
 func (s *Scheduler) grant(now time.Time, l *line, seats []Seat) Grant {

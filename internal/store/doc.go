@@ -10,6 +10,7 @@
 //	policy/history/<version>
 //	rate-limited     present once a query has been granted under a rate limit
 //	tickets/<id>     a granted ticket, written only by the arbiter, fenced by its term
+//	journal/<name>   likewise, a batch of grants that are too young to have keys
 //
 // The same code runs on a map in memory for local mode. The package may import
 // the etcd client, but not its server.

@@ -214,7 +214,7 @@ func (s *Store) AddVersion(ctx context.Context, read Policies, v *Version) (revi
 		return 0, err
 	}
 	writes := []write{{key: s.prefix + currentKey, value: value}, {key: s.historyKey(v.Number), value: value}}
-	for _, old := range read.history[:min(max(len(read.history)+1-KeptVersions, 0), MaxCommitWrites/2)] {
+	for _, old := range read.history[:min(max(len(read.history)+1-KeptVersions, 0), maxTxnWrites/2)] {
 		writes = append(writes, write{key: old.key})
 	}
 	result, err := s.kv.txn(ctx, guard{key: s.prefix + currentKey, revision: read.Revision, modified: true}, writes...)

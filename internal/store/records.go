@@ -101,6 +101,8 @@ type Leader struct {
 	Process
 	// PolicyDigest identifies the policy that it was started with.
 	PolicyDigest string `json:"policy_digest"`
+	// ReadsJournal is false of a release that would miss the journal's tickets.
+	ReadsJournal bool `json:"reads_journal,omitempty"`
 }
 
 // Arbiter is the elected leader.

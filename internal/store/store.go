@@ -23,6 +23,7 @@ const (
 	nodesDir       = "nodes/"
 	leadersDir     = "leaders/"
 	ticketsDir     = "tickets/"
+	journalDir     = "journal/"
 	arbiterKey     = "arbiter"
 	rateLimitedKey = "rate-limited"
 )

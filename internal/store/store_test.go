@@ -37,9 +37,11 @@ func process(name, instance string) Process {
 	return Process{Name: name, Instance: instance, Address: instance + ":1"}
 }
 
-func put(id string) Change {
-	return Change{ID: id, Ticket: &Ticket{ID: id, LeaderInstance: "a", LeaseMillis: 1000, User: "../\n\x1b"}}
+func ticket(id string) *Ticket {
+	return &Ticket{ID: id, LeaderInstance: "a", LeaseMillis: 1000, User: "../\n\x1b"}
 }
+
+func put(id string) *Batch { return &Batch{Put: []*Ticket{ticket(id)}} }
 
 func campaign(t *testing.T, s *Store, instance string) *Term {
 	t.Helper()
@@ -84,22 +86,23 @@ func TestADeposedArbiterCannotWrite(t *testing.T) {
 		if campaign(t, s, "b") != nil {
 			t.Fatal("two arbiters at once")
 		}
-		testkit.OK(t, first.Commit(t.Context(), []Change{put("kept")}))
+		testkit.OK(t, first.Commit(t.Context(), put("kept")))
 
 		deleteByHand(t, s, arbiterKey)
 		first.Hold(t.Context(), func() bool { return true })
 		second := campaign(t, s, "b")
-		if err := first.Commit(t.Context(), []Change{put("late"), {ID: "kept"}}); !errors.Is(err, ErrDeposed) {
+		if err := first.Commit(t.Context(), &Batch{Put: []*Ticket{ticket("late")}, Delete: []string{"kept"}}); !errors.Is(err, ErrDeposed) {
 			t.Fatalf("got %v", err)
 		}
-		tickets, _, err := second.Tickets(t.Context())
+		grants, err := second.Grants(t.Context())
+		tickets := grants.Keyed
 		if err != nil || len(tickets) != 1 || tickets[0].ID != "kept" || tickets[0].User != "../\n\x1b" || second.Number <= first.Number {
 			t.Fatalf("term %d after %d has %v, %v", second.Number, first.Number, tickets, err)
 		}
 
 		// A leader that gave up a term fences its own writes in flight.
 		third := campaign(t, s, "b")
-		if err := second.Commit(t.Context(), []Change{put("late")}); third == nil || !errors.Is(err, ErrDeposed) {
+		if err := second.Commit(t.Context(), put("late")); third == nil || !errors.Is(err, ErrDeposed) {
 			t.Fatalf("got %v", err)
 		}
 	})
@@ -108,16 +111,16 @@ func TestADeposedArbiterCannotWrite(t *testing.T) {
 func TestCommitsAndReadsPassEtcdsLimits(t *testing.T) {
 	s := openEtcd(t)
 	term := campaign(t, s, "a")
-	changes := make([]Change, listPageKeys+1)
-	for i := range changes {
-		if changes[i] = put(fmt.Sprint(i)); i < 20 {
-			changes[i].Ticket.Label = strings.Repeat("x", 100<<10)
+	tickets := make([]*Ticket, listPageKeys+1)
+	for i := range tickets {
+		if tickets[i] = ticket(fmt.Sprint(i)); i < 20 {
+			tickets[i].Label = strings.Repeat("x", 100<<10)
 		}
 	}
-	testkit.OK(t, term.Commit(t.Context(), changes))
-	tickets, _, err := term.Tickets(t.Context())
+	testkit.OK(t, term.Commit(t.Context(), &Batch{Put: tickets}))
+	grants, err := term.Grants(t.Context())
 	testkit.OK(t, err)
-	testkit.Equal(t, "the tickets read", len(tickets), len(changes))
+	testkit.Equal(t, "the tickets read", len(grants.Keyed), len(tickets))
 }
 
 func TestJunkIsSetAsideButANewerFormatStopsTheTerm(t *testing.T) {
@@ -125,11 +128,12 @@ func TestJunkIsSetAsideButANewerFormatStopsTheTerm(t *testing.T) {
 		testkit.OK(t, s.kv.put(t.Context(), s.prefix+arbiterKey, []byte("oops")))
 		testkit.OK(t, s.kv.put(t.Context(), s.prefix+ticketsDir+"junk", []byte("oops")))
 		term := campaign(t, s, "a")
-		if _, junk, err := term.Tickets(t.Context()); err != nil || len(junk) != 1 {
-			t.Fatalf("got %v, %v", junk, err)
+		testkit.OK(t, s.kv.put(t.Context(), s.prefix+journalDir+"junk", []byte(`{"format_version":1,"granted":[{"id":"a","kind":7}]}`)))
+		if found, err := term.Grants(t.Context()); err != nil || len(found.Junk) != 1 || len(found.Entries) != 1 || len(found.Journaled) != 0 {
+			t.Fatalf("got %v, %v", found, err)
 		}
 		testkit.OK(t, s.kv.put(t.Context(), s.prefix+ticketsDir+"new", []byte(`{"format_version":2,"slots":"many"}`)))
-		if _, _, err := term.Tickets(t.Context()); !errors.Is(err, errNewerFormat) {
+		if _, err := term.Grants(t.Context()); !errors.Is(err, errNewerFormat) {
 			t.Fatalf("got %v", err)
 		}
 	})
@@ -209,10 +213,10 @@ func TestAChallengeDeposesOnlyAnArbiterThatDoesNotAnswer(t *testing.T) {
 		for range 10 {
 			challenge(term.Number, false)
 		}
-		testkit.OK(t, term.Commit(t.Context(), []Change{put("1")}))
+		testkit.OK(t, term.Commit(t.Context(), put("1")))
 		die()
 		challenge(term.Number, true)
-		testkit.Equal(t, "its next commit", term.Commit(t.Context(), []Change{put("2")}), ErrDeposed)
+		testkit.Equal(t, "its next commit", term.Commit(t.Context(), put("2")), ErrDeposed)
 		campaign(t, s, "b")
 		challenge(term.Number, false)
 	})

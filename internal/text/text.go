@@ -9,6 +9,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode/utf16"
@@ -40,8 +41,12 @@ func JSON[T any](v T) ([]byte, error) {
 	if err := encoder.Encode(v); err != nil {
 		return nil, err
 	}
-	out := make([]byte, 0, encoded.Len())
-	for _, r := range string(bytes.TrimSuffix(encoded.Bytes(), []byte("\n"))) {
+	line := bytes.TrimSuffix(encoded.Bytes(), []byte("\n"))
+	if !slices.ContainsFunc(line, func(b byte) bool { return b > '~' }) {
+		return line, nil
+	}
+	out := make([]byte, 0, len(line))
+	for _, r := range string(line) {
 		out = appendInert(out, r)
 	}
 	return out, nil

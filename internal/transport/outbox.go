@@ -2,6 +2,7 @@ package transport
 
 import (
 	"context"
+	"runtime"
 	"slices"
 	"sync"
 
@@ -43,6 +44,9 @@ func (o *Outbox[T]) Drain(ctx context.Context, send func([]T) error) error {
 			return context.Cause(ctx)
 		case <-o.wake:
 		}
+		// Whoever put the first item has just woken this goroutine. Others that are
+		// ready to run may have more, and a message costs far more than an item.
+		runtime.Gosched()
 		items := o.take()
 		if len(items) == 0 {
 			if err := send(nil); err != nil {
@@ -60,11 +64,8 @@ func (o *Outbox[T]) Drain(ctx context.Context, send func([]T) error) error {
 func (o *Outbox[T]) take() []T {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	select {
-	case <-o.wake: // raised for items that are taken now
-	default:
-	}
+	o.wake.Lower() // It was raised for items that are taken now.
 	items := o.items
-	o.items = nil
+	o.items = make([]T, 0, min(len(items), MaxBatch))
 	return items
 }

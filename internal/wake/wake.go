@@ -23,6 +23,14 @@ func (s Signal) Raise() {
 	}
 }
 
+// Lower takes back a Raise that nobody has seen yet.
+func (s Signal) Lower() {
+	select {
+	case <-s:
+	default:
+	}
+}
+
 // Broadcast wakes any number of goroutines. The zero value is ready for use,
 // and costs no allocation while nobody listens.
 type Broadcast struct {
@@ -77,6 +85,24 @@ func Sleep(ctx context.Context, d time.Duration) bool {
 	case <-ctx.Done():
 		return false
 	}
+}
+
+// Within waits at most d for done to be closed or raised, and reports whether it was.
+func Within(ctx context.Context, d time.Duration, done <-chan struct{}) bool {
+	select {
+	case <-done:
+		return true
+	default:
+	}
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-done:
+		return true
+	case <-timer.C:
+	case <-ctx.Done():
+	}
+	return false
 }
 
 // Until returns a context that also ends when done is closed.

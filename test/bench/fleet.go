@@ -5,6 +5,7 @@ import (
 	"flag"
 	"fmt"
 	"os"
+	"runtime"
 	"strconv"
 
 	"golang.org/x/sync/errgroup"
@@ -39,6 +40,7 @@ func serveFleet(ctx context.Context, args []string) error {
 	endpoint, name := flags.String("etcd", "", "HOST:PORT"), flags.String("cluster", "", "its name")
 	first, agents := flags.Int("first", 0, "the number of the first agent"), flags.Int("agents", 1, "how many")
 	_ = flags.Parse(args)
+	runtime.GOMAXPROCS(1) // As `slotd agent` has it.
 	var starting errgroup.Group
 	starting.SetLimit(16)
 	for i := range *agents {

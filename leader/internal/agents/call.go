@@ -7,16 +7,16 @@ import (
 	"sync"
 	"time"
 
+	"github.com/slotd/slotd/internal/wake"
 	"github.com/slotd/slotd/internal/wire"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
 var (
-	errNoAnswer = errors.New("no answer in time")
-	errGone     = errors.New("its agent has stopped")
-	errRefused  = errors.New("nothing listens at its address")
-	errBacklog  = errors.New("too many calls wait for its answer")
-	errClosed   = errors.New("the leader is stopping")
+	errGone    = errors.New("its agent has stopped")
+	errRefused = errors.New("nothing listens at its address")
+	errBacklog = errors.New("too many calls wait for its answer")
+	errClosed  = errors.New("the leader is stopping")
 )
 
 // Answer is an agent's result, or the reason why there is none.
@@ -24,6 +24,8 @@ type Answer struct {
 	Result apiv1.AgentResult
 	Err    error
 }
+
+var unanswered = Answer{Err: errors.New("no answer in time")}
 
 func (a Answer) ok() bool { return a.Result == apiv1.AgentResult_AGENT_RESULT_OK }
 
@@ -40,13 +42,21 @@ func (a Answer) hopeless() bool { return a.Dropped() || errors.Is(a.Err, errRefu
 // Call is a message for agents.
 type Call struct {
 	*apiv1.AgentCall
+	// Then, if set, follows without a wait for the answer. The first refusal of the
+	// two is their answer.
+	Then *apiv1.AgentCall
 	// resendUntil is how long it is worth sending again on a new stream.
 	resendUntil time.Time
 }
 
 func (c Call) forAll(int) Call { return c }
 
-// round collects the answers of several agents to one call.
+// Round is the answers of several agents to one call.
+type Round interface {
+	// Wait takes at most so long, and may be called once.
+	Wait(ctx context.Context, d time.Duration) []Answer
+}
+
 type round struct {
 	done chan struct{}
 
@@ -55,21 +65,24 @@ type round struct {
 	missing int
 }
 
-// waiter is a call without an answer yet. Without a round, the answer is discarded.
+// waiter is a message without an answer yet. Without a round, the answer is discarded.
 type waiter struct {
-	Call
-	round *round
-	index int
+	message     *apiv1.AgentCall
+	resendUntil time.Time
+	round       *round
+	index       int32
+	// leads is true of the first of a pair.
+	leads bool
 }
 
 func (w waiter) deliver(a Answer) {
 	r := w.round
-	if r == nil {
+	if r == nil || w.leads && a.ok() {
 		return
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.answers == nil {
+	if r.answers == nil || r.answers[w.index] != unanswered {
 		return
 	}
 	r.answers[w.index] = a
@@ -79,35 +92,29 @@ func (w waiter) deliver(a Answer) {
 }
 
 // Call implements Wire.
-func (p *Pool) Call(ctx context.Context, nodes []*wire.Node, wait time.Duration, call func(node int) Call) []Answer {
+func (p *Pool) Call(nodes []*wire.Node, call func(node int) Call) Round {
+	r := &round{done: make(chan struct{}), answers: slices.Repeat([]Answer{unanswered}, len(nodes)), missing: len(nodes)}
 	if len(nodes) == 0 {
-		return nil
+		close(r.done)
 	}
-	answers := make([]Answer, len(nodes))
-	for i := range answers {
-		answers[i].Err = errNoAnswer
+	for i, node := range nodes {
+		p.linkTo(node).send(call(i), r, i)
 	}
-	r := &round{done: make(chan struct{}), answers: answers, missing: len(nodes)}
-	for i, l := range p.linksTo(nodes) {
-		l.send(waiter{call(i), r, i})
-	}
-	timer := time.NewTimer(wait)
-	defer timer.Stop()
-	select {
-	case <-r.done:
-	case <-timer.C:
-	case <-ctx.Done():
-	}
+	return r
+}
+
+func (r *round) Wait(ctx context.Context, d time.Duration) (answers []Answer) {
+	wake.Within(ctx, d, r.done)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.answers = nil
+	answers, r.answers = r.answers, nil
 	return answers
 }
 
 // Tell implements Wire.
 func (p *Pool) Tell(nodes []*wire.Node, call Call) {
-	for _, l := range p.linksTo(nodes) {
-		l.send(waiter{Call: call})
+	for _, node := range nodes {
+		p.linkTo(node).send(call, nil, 0)
 	}
 }
 
@@ -115,7 +122,7 @@ func (p *Pool) Tell(nodes []*wire.Node, call Call) {
 // that cannot be reached may hold it for as long as it is listed. After that there
 // is no telling it from a dead one.
 func Dropped(ctx context.Context, w Wire, ticket string, nodes []*wire.Node, listed func(instance string) bool) bool {
-	for i, a := range w.Call(ctx, nodes, answerWait, probeFor(ticket).forAll) {
+	for i, a := range w.Call(nodes, probeFor(ticket).forAll).Wait(ctx, answerWait) {
 		if a.ok() || !a.Dropped() && listed(nodes[i].GetInstance()) {
 			return false
 		}
@@ -125,7 +132,7 @@ func Dropped(ctx context.Context, w Wire, ticket string, nodes []*wire.Node, lis
 
 // Missing reports whether one of the nodes promptly says that it lacks the ticket.
 func Missing(ctx context.Context, w Wire, ticket string, nodes []*wire.Node) bool {
-	return slices.ContainsFunc(w.Call(ctx, nodes, bypassWait, probeFor(ticket).forAll), Answer.Dropped)
+	return slices.ContainsFunc(w.Call(nodes, probeFor(ticket).forAll).Wait(ctx, bypassWait), Answer.Dropped)
 }
 
 func probeFor(ticket string) Call {

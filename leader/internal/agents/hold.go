@@ -25,9 +25,9 @@ type Wire interface {
 	Sleep(ctx context.Context, d time.Duration) bool
 	// NewAttempt numbers an attempt of the ticket.
 	NewAttempt(ticket string) *apiv1.Attempt
-	// Call sends each node its call, and waits at most wait for the answers.
-	Call(ctx context.Context, nodes []*wire.Node, wait time.Duration, call func(node int) Call) []Answer
-	// Tell does not wait.
+	// Call sends each node its call.
+	Call(nodes []*wire.Node, call func(node int) Call) Round
+	// Tell discards the answers.
 	Tell(nodes []*wire.Node, call Call)
 	// Track begins or ends calling h.Lose when one of the nodes drops the ticket.
 	Track(h *Hold, nodes []*wire.Node, track bool)
@@ -41,6 +41,8 @@ type Request struct {
 	Share            *apiv1.Share
 	// Overdraft takes the slots even if they are not free.
 	Overdraft bool
+	// Doubtful is true if a node has refused the ticket before.
+	Doubtful bool
 	// TTLMillis is 0 for each agent's own setting.
 	TTLMillis int64
 	Lease     time.Duration
@@ -109,12 +111,22 @@ func (h *Hold) Binding() bool { return h.SlotsPerNode > 0 && !h.Overdraft }
 // releases them all. It returns when the lease passes. That is counted from
 // before the agents were asked, and they count theirs from when they heard, so it
 // always passes here first.
+//
+// The arbiter grants only nodes that have room, so a start goes in one message with
+// its reserve, which saves a round trip. If a node then refuses, the others are
+// released as they would be after a failed start. A doubtful attempt waits between
+// the two: starts that are undone again and again would keep shrinking the
+// allowances of queries that do run.
 func (h *Hold) Take(ctx context.Context, startBy time.Time) (validUntil time.Time, err error) {
-	if err = h.require(ctx, h.reserveCalls()); err == nil {
+	start := &apiv1.AgentCall{Call: &apiv1.AgentCall_Start{Start: &apiv1.StartRequest{Attempt: h.attempt, LeaseMs: h.agentLeaseMillis()}}}
+	starting := h.reserveCalls(start)
+	if h.Doubtful {
+		err, starting = h.require(ctx, h.reserveCalls(nil)), Call{AgentCall: start}.forAll
+	}
+	if err == nil {
 		h.started, validUntil = true, h.wire.Now().Add(h.Lease)
 		h.wire.Track(h, h.Nodes, true)
-		start := &apiv1.StartRequest{Attempt: h.attempt, LeaseMs: h.agentLeaseMillis()}
-		err = h.require(ctx, Call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Start{Start: start}}}.forAll)
+		err = h.require(ctx, starting)
 	}
 	now := h.wire.Now()
 	if !h.Binding() {
@@ -129,15 +141,15 @@ func (h *Hold) Take(ctx context.Context, startBy time.Time) (validUntil time.Tim
 	return validUntil, err
 }
 
-func (h *Hold) reserveCalls() func(int) Call {
-	var last *apiv1.ReserveRequest
+func (h *Hold) reserveCalls(then *apiv1.AgentCall) func(int) Call {
+	var last *apiv1.AgentCall
 	return func(i int) Call {
-		if lane := h.Nodes[i].GetLane(); last == nil || last.GetLane() != lane {
-			last = &apiv1.ReserveRequest{
-				Attempt: h.attempt, Workload: h.Workload, Slots: h.SlotsPerNode, TtlMs: h.TTLMillis, Share: h.Share, Lane: &lane, Overdraft: h.Overdraft,
-			}
+		if lane := h.Nodes[i].GetLane(); last == nil || last.GetReserve().GetLane() != lane {
+			last = &apiv1.AgentCall{Call: &apiv1.AgentCall_Reserve{Reserve: &apiv1.ReserveRequest{
+				Attempt: h.attempt, Workload: h.Workload, Slots: h.SlotsPerNode, TtlMs: h.TTLMillis, Share: h.Share, Lane: new(lane), Overdraft: h.Overdraft,
+			}}}
 		}
-		return Call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Reserve{Reserve: last}}}
+		return Call{AgentCall: last, Then: then}
 	}
 }
 
@@ -149,7 +161,7 @@ func (h *Hold) agentLeaseMillis() int64 {
 
 func (h *Hold) require(ctx context.Context, call func(int) Call) error {
 	if h.Binding() {
-		for i, a := range h.wire.Call(ctx, h.Nodes, answerWait, call) {
+		for i, a := range h.wire.Call(h.Nodes, call).Wait(ctx, answerWait) {
 			if !a.ok() {
 				return &RefusalError{h.Nodes[i].GetName(), a}
 			}
@@ -161,7 +173,7 @@ func (h *Hold) require(ctx context.Context, call func(int) Call) error {
 		wait = bypassWait
 	}
 	var kept, failed []*wire.Node
-	for i, a := range h.wire.Call(ctx, h.Nodes, wait, call) {
+	for i, a := range h.wire.Call(h.Nodes, call).Wait(ctx, wait) {
 		if a.ok() {
 			kept = append(kept, h.Nodes[i])
 		} else {
@@ -184,7 +196,7 @@ func (h *Hold) Renew(ctx context.Context) (validUntil time.Time, err error) {
 		h.wire.Tell(h.Nodes, call)
 		return validUntil, nil
 	}
-	for i, a := range h.wire.Call(ctx, h.Nodes, answerWait, call.forAll) {
+	for i, a := range h.wire.Call(h.Nodes, call.forAll).Wait(ctx, answerWait) {
 		if a.ok() {
 			continue
 		}
@@ -220,11 +232,14 @@ func (h *Hold) Outlast(ctx context.Context, listed func(instance string) bool, s
 
 // Release gives the slots back. A node that is out of reach is told when it is
 // back, unless the lease has freed them by then.
-func (h *Hold) Release() {
-	if h.Abandon(); h.SlotsPerNode == 0 {
-		h.wire.Tell(h.Nodes, h.releaseCall())
-	} else {
-		h.wire.Call(context.Background(), h.Nodes, politeWait, h.releaseCall().forAll)
+func (h *Hold) Release() { h.ReleaseWhile(func() {}) }
+
+// ReleaseWhile is Release, and calls meanwhile once the nodes have been sent it.
+func (h *Hold) ReleaseWhile(meanwhile func()) {
+	h.Abandon()
+	sent := h.wire.Call(h.Nodes, h.releaseCall().forAll)
+	if meanwhile(); h.SlotsPerNode > 0 {
+		sent.Wait(context.Background(), politeWait)
 	}
 }
 

@@ -35,8 +35,8 @@ type link struct {
 	node *wire.Node
 	ctx  context.Context //nolint:containedctx // It is the link's own life.
 	stop context.CancelFunc
-	// wanted is guarded by pool.mu.
-	wanted time.Time
+	// wanted is true if it has been looked up since the pool's last sweep.
+	wanted atomic.Bool
 
 	mu sync.Mutex
 	// outbox is nil unless the link's goroutine runs.
@@ -71,7 +71,8 @@ func (l *link) closeIfIdle() (idle bool) {
 	return idle
 }
 
-func (l *link) send(w waiter) {
+func (l *link) send(call Call, r *round, index int) {
+	w := waiter{message: call.AgentCall, resendUntil: call.resendUntil, round: r, index: int32(index)}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	switch {
@@ -85,8 +86,15 @@ func (l *link) send(w waiter) {
 			l.outbox = outbox
 			l.pool.running.Go(func() { l.run(outbox) })
 		}
-		l.waiting = append(l.waiting, w)
-		l.outbox.Put(w.AgentCall)
+		if call.Then == nil {
+			l.waiting = append(l.waiting, w)
+			l.outbox.Put(w.message)
+		} else {
+			second := w
+			w.leads, second.message = true, call.Then
+			l.waiting = append(l.waiting, w, second)
+			l.outbox.Put(w.message, second.message)
+		}
 	}
 }
 
@@ -108,12 +116,12 @@ func (l *link) run(outbox *transport.Outbox[*apiv1.AgentCall]) {
 func (l *link) broken(err error) (next *transport.Outbox[*apiv1.AgentCall]) {
 	var lost []*Hold
 	l.locked(func() {
-		unanswered, now := l.waiting, time.Now()
+		cutShort, now := l.waiting, time.Now()
 		l.waiting, next = nil, transport.NewOutbox[*apiv1.AgentCall]()
-		for _, w := range unanswered {
+		for _, w := range cutShort {
 			if w.deliver(Answer{Err: err}); now.Before(w.resendUntil) && !errors.Is(err, errGone) {
-				l.waiting = append(l.waiting, waiter{Call: w.Call})
-				next.Put(w.AgentCall)
+				l.waiting = append(l.waiting, waiter{message: w.message, resendUntil: w.resendUntil})
+				next.Put(w.message)
 			}
 		}
 		if (Answer{Err: err}).hopeless() {
@@ -148,16 +156,28 @@ func (l *link) exchange(outbox *transport.Outbox[*apiv1.AgentCall]) error {
 	defer cancel()
 
 	stream, err := apiv1.NewAgentClient(conn).Exchange(ctx)
+	answered := wake.NewSignal()
 	if err == nil {
 		sending.Go(func() {
 			// Recv reports why a send failed.
-			_ = outbox.Drain(ctx, func(calls []*apiv1.AgentCall) error { return stream.Send(&apiv1.AgentCalls{Calls: calls}) })
+			_ = outbox.Drain(ctx, func(calls []*apiv1.AgentCall) error {
+				if err := stream.Send(&apiv1.AgentCalls{Calls: calls}); err != nil {
+					return err
+				}
+				select { // The next batch forms meanwhile.
+				case <-answered:
+				case <-ctx.Done():
+				}
+				return nil
+			})
 		})
 	}
 	for err == nil {
 		var answers *apiv1.AgentAnswers
 		if answers, err = stream.Recv(); err == nil {
-			err = l.receive(answers)
+			if err = l.receive(answers); len(answers.GetResults()) > 0 {
+				answered.Raise()
+			}
 		}
 	}
 	switch {
@@ -187,9 +207,8 @@ func (l *link) receive(batch *apiv1.AgentAnswers) (err error) {
 		}
 		for i, result := range batch.GetResults() {
 			l.waiting[i].deliver(Answer{Result: result})
-			l.waiting[i] = waiter{}
 		}
-		l.waiting = l.waiting[len(batch.GetResults()):]
+		l.waiting = slices.Delete(l.waiting, 0, len(batch.GetResults()))
 		for _, ticket := range batch.GetDropped() {
 			if h := l.holds[ticket]; h != nil {
 				lost = append(lost, h)

@@ -27,7 +27,7 @@ const (
 	bypassWait = 300 * time.Millisecond
 	// reprobeAfter is the pause between two questions whether a ticket is still held.
 	reprobeAfter = 250 * time.Millisecond
-	// idleLink is how long an unused stream is kept.
+	// idleLink is how long an unused stream is kept at least.
 	idleLink = 5 * time.Minute
 )
 
@@ -41,7 +41,7 @@ type Pool struct {
 	stop        context.CancelFunc
 	running     sync.WaitGroup
 
-	mu    sync.Mutex
+	mu    sync.RWMutex
 	links map[string]*link // by the agent's instance
 }
 
@@ -50,9 +50,9 @@ func NewPool(network transport.Network, instance string, credentials ...grpc.Dia
 	p := &Pool{network: network, credentials: credentials, issuer: instance, links: map[string]*link{}}
 	p.ctx, p.stop = context.WithCancel(context.Background())
 	p.running.Go(func() {
-		for wake.Sleep(p.ctx, idleLink/5) {
+		for wake.Sleep(p.ctx, idleLink) {
 			p.mu.Lock()
-			maps.DeleteFunc(p.links, func(_ string, l *link) bool { return time.Since(l.wanted) > idleLink && l.closeIfIdle() })
+			maps.DeleteFunc(p.links, func(_ string, l *link) bool { return !l.wanted.Swap(false) && l.closeIfIdle() })
 			p.mu.Unlock()
 		}
 	})
@@ -70,19 +70,23 @@ func (p *Pool) Close() {
 	p.running.Wait()
 }
 
-func (p *Pool) linksTo(nodes []*wire.Node) []*link {
+func (p *Pool) linkTo(node *wire.Node) *link {
+	p.mu.RLock()
+	l := p.links[node.GetInstance()]
+	if l != nil {
+		l.wanted.Store(true)
+	}
+	if p.mu.RUnlock(); l != nil {
+		return l
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	links, now := make([]*link, len(nodes)), time.Now()
-	for i, node := range nodes {
-		l := p.links[node.GetInstance()]
-		if l == nil {
-			l = newLink(p, node)
-			p.links[node.GetInstance()] = l
-		}
-		links[i], l.wanted = l, now
+	if l = p.links[node.GetInstance()]; l == nil {
+		l = newLink(p, node)
+		p.links[node.GetInstance()] = l
 	}
-	return links
+	l.wanted.Store(true)
+	return l
 }
 
 // Now implements Wire.
@@ -98,7 +102,8 @@ func (p *Pool) NewAttempt(ticket string) *apiv1.Attempt {
 
 // Track implements Wire.
 func (p *Pool) Track(h *Hold, nodes []*wire.Node, track bool) {
-	for _, l := range p.linksTo(nodes) {
+	for _, node := range nodes {
+		l := p.linkTo(node)
 		l.locked(func() {
 			if delete(l.watchers, h); track {
 				l.holds[h.Ticket] = h
@@ -112,7 +117,8 @@ func (p *Pool) Track(h *Hold, nodes []*wire.Node, track bool) {
 // Watch has h.Changed notified from now on. It is not the default because most
 // holders never ask, and every start and release changes an allowance.
 func (p *Pool) Watch(h *Hold) {
-	for _, l := range p.linksTo(h.Nodes) {
+	for _, node := range h.Nodes {
+		l := p.linkTo(node)
 		l.locked(func() {
 			if l.holds[h.Ticket] == h {
 				l.watchers[h] = true
@@ -124,7 +130,8 @@ func (p *Pool) Watch(h *Hold) {
 // Placement returns a hold's nodes with the allowance that each last reported.
 func (p *Pool) Placement(h *Hold) []*apiv1.TicketNode {
 	nodes := make([]*apiv1.TicketNode, len(h.Nodes))
-	for i, l := range p.linksTo(h.Nodes) {
+	for i, node := range h.Nodes {
+		l := p.linkTo(node)
 		l.locked(func() {
 			allowance := l.allowances[h.Workload]
 			nodes[i] = &apiv1.TicketNode{

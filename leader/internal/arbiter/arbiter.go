@@ -132,7 +132,7 @@ func (a *Arbiter) serve(parent context.Context, elected *store.Term, predecessor
 		elected.Hold(ctx, a.stay)
 		end(errSeatLost)
 	})
-	tickets, junk, err := elected.Tickets(ctx)
+	grants, err := elected.Grants(ctx)
 	if err != nil {
 		return err
 	}
@@ -142,7 +142,7 @@ func (a *Arbiter) serve(parent context.Context, elected *store.Term, predecessor
 	}
 	cluster := a.view.Now()
 	takeover := Takeover{
-		Term: elected.Number, Policy: cluster.Rules.Policy, Nodes: cluster.Online, Tickets: tickets, Junk: junk, RateLimited: rateLimited,
+		Term: elected.Number, Policy: cluster.Rules.Policy, Nodes: cluster.Online, Grants: grants, RateLimited: rateLimited,
 	}
 	for _, l := range cluster.Leaders {
 		if l.Instance != predecessor { // It is probably dead, though still listed.
@@ -151,7 +151,7 @@ func (a *Arbiter) serve(parent context.Context, elected *store.Term, predecessor
 	}
 	t := newTerm(a, elected, cluster, NewCore(time.Now(), takeover))
 	a.metrics.elections.Inc()
-	a.proc.Log.Info("elected arbiter", "term", elected.Number, "tickets", len(tickets))
+	a.proc.Log.Info("elected arbiter", "term", elected.Number, "tickets", len(grants.Keyed)+len(grants.Journaled))
 	a.current.Store(t)
 	defer a.current.Store(nil)
 	a.began.Notify()

@@ -2,6 +2,7 @@ package arbiter
 
 import (
 	"cmp"
+	"slices"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -70,12 +71,10 @@ type ticket struct {
 
 // Takeover is what a new arbiter has read.
 type Takeover struct {
-	Term    int64
-	Policy  *policy.Policy
-	Nodes   []store.Node
-	Tickets []*store.Ticket
-	// Junk is the IDs under which etcd has something that is no ticket.
-	Junk []string
+	Term   int64
+	Policy *policy.Policy
+	Nodes  []store.Node
+	Grants store.Grants
 	// RateLimited is true if an earlier term may have spent tokens.
 	RateLimited bool
 	// Leaders is the instances that are expected to connect.
@@ -86,7 +85,7 @@ type Takeover struct {
 // that it is over.
 func NewCore(now time.Time, t Takeover) *Core {
 	c := &Core{
-		term: t.Term, scheduler: scheduler.New(t.Policy), journal: newJournal(),
+		term: t.Term, scheduler: scheduler.New(t.Policy), journal: newJournal(now, t.Term, t.Grants),
 		leaders: map[string]*leader{}, tickets: map[string]*ticket{},
 		awaited: map[string]bool{}, began: now,
 	}
@@ -97,15 +96,10 @@ func NewCore(now time.Time, t Takeover) *Core {
 	for _, instance := range t.Leaders {
 		c.awaited[instance] = true
 	}
-	for _, id := range t.Junk {
-		c.journal.stored[id] = true
-		c.journal.delete(id)
-	}
-	for _, record := range t.Tickets {
+	for _, record := range slices.Concat(t.Grants.Keyed, t.Grants.Journaled) {
 		restored := c.add(record.ID, c.leader(record.Leader, record.LeaderInstance))
 		c.restore(restored, record)
 		restored.orphan(now)
-		c.journal.stored[record.ID] = true
 	}
 	return c
 }
@@ -157,7 +151,7 @@ func (c *Core) Decide(now time.Time) {
 		if d.Refusal != nil {
 			c.refuse(now, c.tickets[d.ID], apierr.New(d.Refusal.Code, "%v", d.Refusal))
 		} else {
-			c.grant(c.tickets[d.ID], d.Grant)
+			c.grant(now, c.tickets[d.ID], d.Grant)
 		}
 	}
 	for _, t := range c.arrivals {
@@ -170,8 +164,14 @@ func (c *Core) Decide(now time.Time) {
 	c.arrivals = c.arrivals[:0]
 }
 
-// WakeAt returns when to call Decide even if nothing happens, or the zero time.
-func (c *Core) WakeAt() time.Time { return c.scheduler.WakeAt() }
+// WakeAt returns when to call Decide and NextCommit even if nothing happens, or the
+// zero time. It leaves out a commit that is due already.
+func (c *Core) WakeAt(now time.Time) time.Time {
+	if at := c.journal.nextAt(now); at.After(now) {
+		return earlier(c.scheduler.WakeAt(), at)
+	}
+	return c.scheduler.WakeAt()
+}
 
 func queryOf(ask *wire.Ask) scheduler.Query {
 	return scheduler.Query{
@@ -214,7 +214,7 @@ func (c *Core) refuse(now time.Time, t *ticket, why *apiv1.Error) {
 	c.remove(now, t)
 }
 
-func (c *Core) grant(t *ticket, g scheduler.Grant) {
+func (c *Core) grant(now time.Time, t *ticket, g scheduler.Grant) {
 	nodes := make([]*wire.Node, len(g.Seats))
 	for i, seat := range g.Seats {
 		if nodes[i] = c.nodes[seat.Node]; seat.Lane != 0 {
@@ -226,7 +226,7 @@ func (c *Core) grant(t *ticket, g scheduler.Grant) {
 	if !c.rateLimited && c.scheduler.RateLimited(g.Workload) {
 		c.rateLimited, c.journal.rateLimited = true, true
 	}
-	c.journal.put(t.record)
+	c.journal.put(now, t.record)
 }
 
 func (t *ticket) recordOf(g scheduler.Grant, nodes []*wire.Node) *store.Ticket {
@@ -242,30 +242,6 @@ func (t *ticket) recordOf(g scheduler.Grant, nodes []*wire.Node) *store.Ticket {
 	return record
 }
 
-// NextCommit returns the changes to write next. Report them with Committed
-// before asking again; if they fail, the term is over.
-func (c *Core) NextCommit() []store.Change { return c.journal.take(store.MaxCommitWrites) }
-
-// Committed announces the grants among the changes that still stand.
-func (c *Core) Committed(changes []store.Change) {
-	for _, change := range changes {
-		t, r := c.tickets[change.ID], change.Ticket
-		if r == nil || t == nil || t.record != r || t.announced && !t.adopted {
-			continue
-		}
-		reply := &wire.Reply{Reply: &wire.Reply_Grant{Grant: &wire.Grant{
-			Order: t.wireOrder(), Nodes: nodesOf(r), SlotsPerNode: int32(r.SlotsPerNode()), Stamp: t.stamp,
-			Bypass: r.Bypass, Handovers: r.Handovers, StartedAtMs: r.StartedAt.UnixMilli(),
-		}}}
-		if t.adopted {
-			reply.Adopted = &wire.Ask{Workload: r.Workload, Org: r.Org, User: r.User, Actor: r.Actor, Label: r.Label, LeaseMs: r.LeaseMillis, Attended: r.Attended}
-		}
-		c.sendDenials(t)
-		t.announced, t.adopted = true, false
-		c.reply(t, reply)
-	}
-}
-
 func (c *Core) add(id string, owner *leader) *ticket {
 	t := &ticket{id: id, owner: owner}
 	c.tickets[id], owner.tickets[id] = t, t
@@ -276,7 +252,7 @@ func (c *Core) remove(now time.Time, t *ticket) {
 	c.scheduler.Remove(now, t.id)
 	c.sendDenials(t)
 	if t.record != nil {
-		c.journal.delete(t.id)
+		c.journal.delete(now, t.id)
 	}
 	delete(c.tickets, t.id)
 	delete(t.owner.tickets, t.id)

@@ -41,7 +41,7 @@ func (s *stage) takeOver(awaited ...string) {
 		term = s.term + 1
 	}
 	s.Core = NewCore(s.now, Takeover{
-		Term: term, Policy: testkit.WorkGroups(s.t, settings...), Tickets: slices.Collect(maps.Values(s.stored)), Leaders: awaited,
+		Term: term, Policy: testkit.WorkGroups(s.t, settings...), Grants: store.Grants{Keyed: slices.Collect(maps.Values(s.stored))}, Leaders: awaited,
 		Nodes: []store.Node{{Process: store.Process{Name: "n", Instance: "i"}, Slots: 16}},
 	})
 }
@@ -71,18 +71,23 @@ func hold(id string) *wire.Request {
 	return &wire.Request{Request: &wire.Request_Ask{Ask: &wire.Ask{Id: id, Running: &wire.Grant{}}}}
 }
 
-func (s *stage) write(changes []store.Change) {
-	for _, c := range changes {
-		if delete(s.stored, c.ID); c.Ticket != nil {
-			s.stored[c.ID] = c.Ticket
-		}
+func (s *stage) write(batch *store.Batch) {
+	if batch == nil {
+		return
 	}
-	s.Committed(changes)
+	for _, record := range batch.Put {
+		s.stored[record.ID] = record
+	}
+	for _, id := range batch.Delete {
+		delete(s.stored, id)
+	}
+	s.Committed(batch)
 }
 
+// commit also writes the ends that linger.
 func (s *stage) commit() {
 	s.Decide(s.now)
-	s.write(s.NextCommit())
+	s.write(s.NextCommit(s.now.Add(endsLinger)))
 }
 
 // want checks the replies since the last check, other than acknowledgements.
@@ -123,7 +128,7 @@ func (s *stage) pass(d time.Duration, alive ...*Session) []*Probe {
 func TestAGrantIsWrittenBeforeItIsAnnounced(t *testing.T) {
 	s := newStage(t, true)
 	a := s.connect("A", s.askFor("a1", 1), s.askFor("a2", 1))
-	inFlight := s.NextCommit()
+	inFlight := s.NextCommit(s.now)
 	s.want("queued a2")
 	s.write(inFlight)
 	s.want("grant a1/1")
@@ -137,8 +142,8 @@ func TestAReleaseThatRacesWithItsGrantLeavesNothing(t *testing.T) {
 	s := newStage(t, true)
 	a := s.connect("A", s.askFor("before", 1))
 	s.tell(a, release("before"), s.askFor("during", 1))
-	inFlight := s.NextCommit()
-	testkit.Equal(t, "the writes", len(inFlight), 1)
+	inFlight := s.NextCommit(s.now)
+	testkit.Equal(t, "the writes", inFlight.Writes(), 1)
 	s.tell(a, release("during"))
 	s.write(inFlight)
 	s.commit()

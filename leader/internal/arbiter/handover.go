@@ -20,7 +20,7 @@ func (c *Core) hold(now time.Time, s *Session, ask *wire.Ask) {
 		record := t.recordOf(scheduler.Grant{Query: queryOf(ask), SlotsPerNode: int(running.GetSlotsPerNode()), Since: now, Bypass: running.GetBypass()}, running.GetNodes())
 		record.Handovers = running.GetHandovers()
 		c.restore(t, record)
-		c.journal.put(record)
+		c.journal.put(now, record)
 	default:
 		c.deny(s, t, &wire.Reply{Id: ask.GetId(), Round: ask.GetRound(), Reply: &wire.Reply_Revoked{Revoked: &wire.Revoked{Moved: t != nil}}})
 	}
@@ -51,7 +51,7 @@ func (c *Core) sendDenials(t *ticket) {
 
 // adopt gives an orphan to the leader that its holder has turned to. The ticket
 // counts all the while, and the leader hears once etcd knows of the move.
-func (c *Core) adopt(s *Session, ask *wire.Ask) {
+func (c *Core) adopt(now time.Time, s *Session, ask *wire.Ask) {
 	t := c.tickets[ask.GetId()]
 	if t == nil || !t.announced || t.owner != s.leader && t.owner.session != nil {
 		c.deny(s, t, &wire.Reply{Id: ask.GetId(), Round: ask.GetRound(), Reply: &wire.Reply_Refused{Refused: apierr.Unavailable("the ticket is no orphan")}})
@@ -63,7 +63,7 @@ func (c *Core) adopt(s *Session, ask *wire.Ask) {
 	record.Leader, record.LeaderInstance, record.Handovers = s.leader.name, s.leader.instance, record.Handovers+1
 	t.owner, t.session, t.round, t.probe, t.record, t.adopted = s.leader, s, ask.GetRound(), nil, &record, true
 	s.leader.tickets[t.id] = t
-	c.journal.put(t.record)
+	c.journal.put(now, t.record)
 }
 
 // Keeper returns the instance of the leader that has the ticket and a session.
@@ -72,23 +72,4 @@ func (c *Core) Keeper(id string) string {
 		return t.owner.instance
 	}
 	return ""
-}
-
-// Stored returns the number of tickets that etcd has while no commit is in flight.
-func (c *Core) Stored() int { return len(c.journal.stored) }
-
-// Repair takes the IDs that etcd really has, while no commit is in flight. It
-// puts back what someone has deleted, and deletes what someone has put.
-func (c *Core) Repair(present []string) {
-	c.journal.stored = make(map[string]bool, len(present))
-	for _, id := range present {
-		if c.journal.stored[id] = true; c.tickets[id] == nil {
-			c.journal.delete(id)
-		}
-	}
-	for _, l := range c.sortedLeaders() {
-		for _, t := range l.sortedTickets(func(t *ticket) bool { return t.record != nil && !c.journal.stored[t.id] }) {
-			c.journal.put(t.record)
-		}
-	}
 }

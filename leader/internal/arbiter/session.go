@@ -130,7 +130,7 @@ func (c *Core) Receive(now time.Time, s *Session, batch *wire.Requests) {
 		case *wire.Request_Ask:
 			switch ask := request.Ask; {
 			case ask.GetAdopt():
-				c.adopt(s, ask)
+				c.adopt(now, s, ask)
 			case ask.GetRunning() != nil:
 				c.hold(now, s, ask)
 			default:

@@ -1,6 +1,7 @@
 package simulation
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -51,12 +52,20 @@ func (w *world) agentAt(node *wire.Node) *agent {
 func (w *world) callAgent(from *process, node *wire.Node, call agents.Call, answer func(apiv1.AgentResult)) {
 	a := w.agentAt(node)
 	w.send(lossyAgents, from, a.process, func() {
-		ticket, err := "", agentcall.ErrStopped
-		if a.instance == node.GetInstance() {
-			ticket, err = a.slots.Apply(w.now, call.AgentCall)
-			w.checkAgent(a, ticket, call.GetRelease().GetAttempt())
+		err := a.apply(w, from, node, call.AgentCall)
+		if call.Then != nil {
+			err = cmp.Or(err, a.apply(w, from, node, call.Then))
 		}
-		w.logf("%s from %s: %v: %v", a.instance, from.instance, call.AgentCall, err)
 		w.send(lossyAgents, a.process, from, func() { answer(agentcall.Result(err)) })
 	})
+}
+
+func (a *agent) apply(w *world, from *process, meant *wire.Node, call *apiv1.AgentCall) error {
+	ticket, err := "", agentcall.ErrStopped
+	if a.instance == meant.GetInstance() {
+		ticket, err = a.slots.Apply(w.now, call)
+		w.checkAgent(a, ticket, call.GetRelease().GetAttempt())
+	}
+	w.logf("%s from %s: %v: %v", a.instance, from.instance, call, err)
+	return err
 }

@@ -100,7 +100,7 @@ func (w *world) checkRollback(k *keeper, nodes []*wire.Node) {
 	}
 }
 
-func (w *world) checkCommit(t *term, changes []store.Change, err error) {
+func (w *world) checkCommit(t *term, err error) {
 	if err != nil {
 		w.count("fenced commits")
 		return
@@ -108,18 +108,33 @@ func (w *world) checkCommit(t *term, changes []store.Change, err error) {
 	if w.latest != t {
 		w.violate(2, "a deposed arbiter has written to etcd")
 	}
-	for _, change := range changes {
-		w.logf("etcd: %s is %v", change.ID, change.Ticket)
-		t.written[change.ID] = change.Ticket != nil
-		if change.Ticket == nil && slices.ContainsFunc(w.queries, func(q *query) bool { return q.id == change.ID && q.runs(w.now) && len(w.liveAgents(q)) > 0 }) {
-			w.violate(4, "%s has stopped counting, but still runs", change.ID)
+	before := t.written
+	t.written = w.stored()
+	w.logf("etcd has %v", t.written)
+	for _, q := range w.queries {
+		if slices.Contains(before, q.id) && !slices.Contains(t.written, q.id) && q.runs(w.now) && len(w.liveAgents(q)) > 0 {
+			w.violate(4, "%s has stopped counting, but still runs", q.id)
 		}
 	}
 }
 
+// stored returns the tickets that a new arbiter would find.
+func (w *world) stored() []string {
+	grants, err := w.latest.elected.Grants(context.Background())
+	w.must(err)
+	return idsOf(grants)
+}
+
+func idsOf(grants store.Grants) (ids []string) {
+	for _, ticket := range slices.Concat(grants.Keyed, grants.Journaled) {
+		ids = append(ids, ticket.ID)
+	}
+	return ids
+}
+
 func (w *world) checkReplies(t *term, replies []*wire.Reply) {
 	for _, reply := range replies {
-		if reply.GetGrant() != nil && !t.written[reply.GetId()] {
+		if reply.GetGrant() != nil && !slices.Contains(t.written, reply.GetId()) {
 			w.violate(2, "the grant of %s is sent before it is in etcd", reply.GetId())
 		}
 	}
@@ -137,9 +152,9 @@ func (w *world) held() string {
 			return a.name + " holds slots"
 		}
 	}
-	tickets, _, err := w.latest.elected.Tickets(context.Background())
-	if w.must(err); len(tickets) > 0 {
-		return "etcd has " + tickets[0].ID
+	grants, err := w.latest.elected.Grants(context.Background())
+	if w.must(err); len(grants.Keyed)+len(grants.Entries) > 0 {
+		return fmt.Sprint("etcd has ", idsOf(grants), grants.Entries)
 	}
 	return ""
 }

@@ -19,9 +19,10 @@ func TestPlantedBugsAreCaught(t *testing.T) {
 			"guard{key: t.store.prefix + arbiterKey, revision: t.Number}", `guard{key: "absent"}`, "guarantee 2",
 		},
 		{
-			"a reply before commit", "../arbiter/core.go",
-			"return c.journal.take(store.MaxCommitWrites)", "next := c.journal.take(store.MaxCommitWrites); c.Committed(next); return next", "guarantee 2",
+			"a reply before commit", "../arbiter/commit.go",
+			"return batch\n", "c.Committed(batch); return batch\n", "guarantee 2",
 		},
+		{"a journal trimmed too soon", "../arbiter/journal.go", "j.key(b, record)\n\t\t\t\te.live--", "e.live--", "guarantee 4"},
 		{"no rollback", "../agents/hold.go", "\t\th.Release()\n", "", "guarantee 3"},
 	} {
 		t.Run(bug.name, func(t *testing.T) {

@@ -84,12 +84,13 @@ func (k *keeper) awaitGrant(wait time.Duration) (*agents.Hold, uplink.Grant) {
 // admit follows Leader.admit.
 func (k *keeper) admit(deadline time.Time) {
 	w, q := k.w, k.q
-	for ; w.now.Before(deadline) && !k.lost; k.sleep(20*time.Millisecond + w.upTo(200*time.Millisecond)) {
+	for doubtful := false; w.now.Before(deadline) && !k.lost; k.sleep(20*time.Millisecond + w.upTo(200*time.Millisecond)) {
 		k.book.Ask(w.now, &k.seat)
 		hold, grant := k.awaitGrant(deadline.Sub(w.now))
 		if hold == nil {
 			break
 		}
+		hold.Doubtful, doubtful = doubtful, true
 		validUntil, err := hold.Take(context.Background(), grant.StartBy)
 		switch {
 		case err != nil:
@@ -164,6 +165,10 @@ func (k *keeper) run(hold *agents.Hold, validUntil time.Time) {
 	}
 	hold.Outlast(context.Background(), w.listed, func() bool { return confirmed })
 	w.logf("%s gives back %s", k.instance, q.id)
-	hold.Release()
-	k.book.Leave(&k.seat)
+	if confirmed && q.completed {
+		hold.ReleaseWhile(func() { k.book.Leave(&k.seat) })
+	} else {
+		hold.Release()
+		k.book.Leave(&k.seat)
+	}
 }

@@ -18,8 +18,9 @@ type term struct {
 	core             *arbiter.Core
 	sessions         map[*arbiter.Session]*session
 	committing, over bool
-	// written is the tickets that etcd has taken from this term.
-	written map[string]bool
+	// written is the tickets that etcd had after this term's last commit.
+	written []string
+	alarmAt time.Time
 }
 
 func (w *world) vacate(t *term) {
@@ -36,16 +37,20 @@ func (l *leader) campaign() {
 	if w.must(err); elected == nil {
 		return
 	}
-	tickets, _, err := elected.Tickets(ctx)
+	grants, err := elected.Grants(ctx)
 	w.must(err)
-	takeover := arbiter.Takeover{Term: elected.Number, Policy: w.policy, Nodes: w.nodes, Tickets: tickets}
+	takeover := arbiter.Takeover{Term: elected.Number, Policy: w.policy, Nodes: w.nodes, Grants: grants}
 	for _, other := range w.leaders {
 		takeover.Leaders = append(takeover.Leaders, other.instance)
 	}
-	t := &term{leader: l, elected: elected, core: arbiter.NewCore(w.now, takeover), sessions: map[*arbiter.Session]*session{}, written: map[string]bool{}}
+	t := &term{leader: l, elected: elected, core: arbiter.NewCore(w.now, takeover), sessions: map[*arbiter.Session]*session{}, written: idsOf(grants)}
+	t.core.UseJournal(w.random.IntN(3)) // Few queries run at once here, so a batch of one must do.
+	if len(grants.Journaled) > 0 {
+		w.count("takeovers from the journal")
+	}
 	w.seat, w.latest, l.term = t, t, t
 	w.count("terms")
-	w.logf("%s is the arbiter of term %d, with %d tickets", l.instance, elected.Number, len(tickets))
+	w.logf("%s is the arbiter of term %d, with %v", l.instance, elected.Number, t.written)
 	w.every(200*time.Millisecond, l.process, t.tick)
 	w.every(time.Second, nil, func() bool { // Its lease in etcd, or a challenge.
 		if l.dead || t.over || w.now.Before(l.pausedUntil) {
@@ -82,7 +87,11 @@ func (t *term) step(event func()) {
 	}
 	event()
 	if t.core.Decide(t.w.now); !t.committing {
-		t.commit(t.core.NextCommit())
+		t.commit(t.core.NextCommit(t.w.now))
+	}
+	if at := t.core.WakeAt(t.w.now); !at.IsZero() && !at.Equal(t.alarmAt) {
+		t.alarmAt = at
+		t.w.after(at.Sub(t.w.now), t.process, func() { t.step(func() {}) })
 	}
 	for open, replies := range t.core.Flush() {
 		if s := t.sessions[open]; open.Closed {
@@ -95,19 +104,19 @@ func (t *term) step(event func()) {
 	}
 }
 
-func (t *term) commit(changes []store.Change) {
-	if len(changes) == 0 {
+func (t *term) commit(batch *store.Batch) {
+	if batch == nil {
 		return
 	}
 	w, answered := t.w, false
 	t.committing = true
 	w.after(time.Second, t.process, func() { t.over = t.over || !answered }) // It may still land.
 	w.send(lossyEtcd, t.process, w.etcd, func() {
-		err := t.elected.Commit(context.Background(), changes)
-		w.checkCommit(t, changes, err)
+		err := t.elected.Commit(context.Background(), batch)
+		w.checkCommit(t, err)
 		w.send(lossyEtcd, w.etcd, t.process, func() {
 			answered, t.committing, t.over = true, false, t.over || err != nil
-			t.step(func() { t.core.Committed(changes) })
+			t.step(func() { t.core.Committed(batch) })
 		})
 	})
 }

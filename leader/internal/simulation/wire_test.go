@@ -30,19 +30,28 @@ func (c *caller) NewAttempt(ticket string) *apiv1.Attempt {
 	return c.attempt
 }
 
-func (c *caller) Call(_ context.Context, nodes []*wire.Node, wait time.Duration, call func(int) agents.Call) []agents.Answer {
-	answers := slices.Repeat([]agents.Answer{{Err: errSilent}}, len(nodes))
+type round struct {
+	*caller
+	got []agents.Answer
+}
+
+func (c *caller) Call(nodes []*wire.Node, call func(int) agents.Call) agents.Round {
+	r := round{c, slices.Repeat([]agents.Answer{{Err: errSilent}}, len(nodes))}
 	for i, node := range nodes {
 		c.w.callAgent(c.process, node, call(i), func(result apiv1.AgentResult) {
-			if answers[i].Err != nil {
-				answers[i] = agents.Answer{Result: result}
+			if r.got[i].Err != nil {
+				r.got[i] = agents.Answer{Result: result}
 				c.wakeIn(0)
 			}
 		})
 	}
-	c.await(wait, func() bool { return !slices.ContainsFunc(answers, func(a agents.Answer) bool { return a.Err != nil }) })
-	c.answers = slices.Clone(answers)
-	return c.answers
+	return r
+}
+
+func (r round) Wait(_ context.Context, d time.Duration) []agents.Answer {
+	r.await(d, func() bool { return !slices.ContainsFunc(r.got, func(a agents.Answer) bool { return a.Err != nil }) })
+	r.answers = slices.Clone(r.got)
+	return r.answers
 }
 
 func (c *caller) Tell(nodes []*wire.Node, call agents.Call) {

@@ -1,0 +1,98 @@
+package arbiter
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/slotd/slotd/internal/store"
+)
+
+const (
+	// lastCommitWait bounds the commits with which a stopping arbiter clears the
+	// journal and the keys of released tickets.
+	lastCommitWait = time.Second
+	// auditEvery is how long a ticket's key can stay deleted by hand.
+	auditEvery = time.Second
+)
+
+// journalFor keeps the journal off while a leader could be elected that cannot read it.
+func journalFor(leaders []store.Leader) int {
+	if slices.ContainsFunc(leaders, func(l store.Leader) bool { return !l.ReadsJournal }) {
+		return 0
+	}
+	return JournalFrom
+}
+
+// write commits until that fails or ctx ends. One commit is in flight at a time,
+// and the next batch forms meanwhile.
+func (t *term) write(ctx context.Context) error {
+	// A stop is no reason to abandon a commit, so they have a context that outlasts it.
+	writing, stopWriting := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopWriting()
+	defer context.AfterFunc(ctx, func() { time.AfterFunc(lastCommitWait, stopWriting) })()
+	audits := time.NewTicker(auditEvery)
+	defer audits.Stop()
+	for ctx.Err() == nil {
+		select {
+		case <-t.dirty:
+			if _, err := t.commit(writing, t.core.NextCommit); err != nil {
+				return err
+			}
+		case <-audits.C:
+			t.audit(ctx)
+		case <-ctx.Done():
+		}
+	}
+	if errors.Is(context.Cause(ctx), errSeatLost) {
+		return errSeatLost
+	}
+	for {
+		wrote, err := t.commit(writing, func(now time.Time) *store.Batch {
+			t.core.UseJournal(0)
+			return t.core.NextCommit(now.Add(endsLinger))
+		})
+		if !wrote || err != nil {
+			return err
+		}
+	}
+}
+
+func (t *term) commit(ctx context.Context, next func(now time.Time) *store.Batch) (wrote bool, _ error) {
+	var batch *store.Batch
+	if t.step(func(now time.Time) { batch = next(now) }); batch == nil {
+		return false, nil
+	}
+	began := time.Now()
+	if err := t.elected.Commit(ctx, batch); err != nil {
+		return false, err
+	}
+	t.step(func(time.Time) { t.core.Committed(batch) })
+	t.metrics.commitSeconds.Observe(time.Since(began).Seconds())
+	t.metrics.commitWrites.Observe(float64(batch.Writes()))
+	return true, nil
+}
+
+// audit mends tickets' keys that were changed by hand, so that the next arbiter
+// reads the truth. Counting them is far cheaper than watching every write. If
+// etcd does not answer, the next commit finds out.
+func (t *term) audit(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, auditEvery)
+	defer cancel()
+	count, err := t.elected.CountKeyed(ctx)
+	expected := count
+	if t.step(func(time.Time) { expected = t.core.Keyed() }); err != nil || count == expected {
+		return
+	}
+	found, err := t.elected.Grants(ctx)
+	if err != nil {
+		return
+	}
+	present := found.Junk
+	for _, ticket := range found.Keyed {
+		present = append(present, ticket.ID)
+	}
+	t.proc.Log.Warn("tickets in etcd were changed by hand; putting them right", "found", count, "expected", expected)
+	t.step(func(now time.Time) { t.core.Repair(now, present) })
+}
