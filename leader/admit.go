@@ -34,7 +34,7 @@ func (l *Leader) Admit(ctx context.Context, q Query) (*Ticket, error) {
 		return nil, l.refuse(t, err)
 	}
 	if !l.admit(t) {
-		return nil, context.Cause(t.ctx)
+		return nil, t.whyUnstarted()
 	}
 	return t, nil
 }
@@ -42,33 +42,57 @@ func (l *Leader) Admit(ctx context.Context, q Query) (*Ticket, error) {
 // admit is the way of a classified query. If it reports false, the ticket has
 // ended and holds nothing.
 func (l *Leader) admit(t *Ticket) bool {
-	ctx, cancel := context.WithTimeout(t.ctx, t.timeout)
-	defer cancel()
+	t.locked(func() { t.setTimer(t.timeout) })
 	for backoff := firstBackoff; ; backoff = min(2*backoff, maxBackoff) {
-		grant, err := l.grant(ctx, t)
+		if !t.bypass {
+			if l.uplink.Ask(&t.seat); l.startEarly(t) {
+				return true
+			}
+		}
+		grant, err := l.grant(t)
 		if err != nil {
 			l.giveUp(t, err)
 			return false
 		}
 		hold := agents.NewHold(l.agents, l.holdRequest(t, grant))
 		hold.Doubtful = backoff > firstBackoff
-		validUntil, err := hold.Take(ctx, grant.StartBy) // All nodes, or none.
+		validUntil, err := hold.Take(t.ctx, grant.StartBy) // All nodes, or none.
 		if err == nil {
 			if err = t.begin(hold, validUntil); err == nil {
-				l.metrics.waited.WithLabelValues(t.Workload()).Observe(time.Since(t.created).Seconds())
 				return true
 			}
 			hold.Release()
 		}
-		if ctx.Err() == nil {
+		if t.ctx.Err() == nil {
 			t.retrying(err)
 		}
 		// The grant is kept during the pause, so that no later query overtakes.
-		if !wake.Sleep(ctx, max(firstBackoff, backoff/2+rand.N(backoff/2))) {
-			l.giveUp(t, context.Cause(ctx))
+		if !wake.Sleep(t.ctx, max(firstBackoff, backoff/2+rand.N(backoff/2))) {
+			l.giveUp(t, context.Cause(t.ctx))
 			return false
 		}
 	}
+}
+
+// startEarly takes the nodes while the arbiter writes the grant, if it names them
+// that soon. The query still starts only once the grant is in etcd. Whatever goes
+// wrong, the nodes are given back and the ticket goes the ordinary way.
+func (l *Leader) startEarly(t *Ticket) bool {
+	grant, early := l.uplink.Placed(t.ctx, &t.seat)
+	if !early {
+		return false
+	}
+	hold := agents.NewHold(l.agents, l.holdRequest(t, grant))
+	validUntil, err := hold.TakeEarly(t.ctx, grant.StartBy, func(wait time.Duration) bool { return l.uplink.Committed(t.ctx, &t.seat, grant, wait) })
+	if err == nil {
+		if err = t.begin(hold, validUntil); err != nil {
+			hold.Release()
+		}
+	}
+	if refusal, byNode := errors.AsType[*agents.RefusalError](err); byNode && t.ctx.Err() == nil {
+		t.locked(func() { t.refusal = refusal })
+	}
+	return err == nil
 }
 
 func (l *Leader) holdRequest(t *Ticket, grant uplink.Grant) agents.Request {
@@ -89,7 +113,7 @@ func (l *Leader) holdRequest(t *Ticket, grant uplink.Grant) agents.Request {
 // giveUp ends a ticket that never ran. err is what stopped its wait.
 func (l *Leader) giveUp(t *Ticket, err error) {
 	reason := l.uplink.Leave(&t.seat)
-	if t.ctx.Err() != nil {
+	if t.ctx.Err() != nil && !errors.Is(context.Cause(t.ctx), errTimedOut) {
 		t.end(callerLeft())
 	} else {
 		why := apiv1.AsError(err)
@@ -100,6 +124,17 @@ func (l *Leader) giveUp(t *Ticket, err error) {
 		t.end(ending{state: rejected, cause: why})
 	}
 	l.settle(t)
+}
+
+// errTimedOut stops the waits of a queued ticket. Nobody else has its context yet.
+var errTimedOut = errors.New("the query's timeout has passed")
+
+// whyUnstarted returns the error of a ticket that has ended without running.
+func (t *Ticket) whyUnstarted() (err error) {
+	if err = context.Cause(t.ctx); errors.Is(err, errTimedOut) {
+		t.locked(func() { err = t.ending.cause })
+	}
+	return err
 }
 
 // timeoutError tells a cluster that is busy from one that is broken. reason is

@@ -7,7 +7,6 @@ import (
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/leader/internal/agents"
 	"github.com/slotd/slotd/leader/internal/uplink"
-	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
 // adoptWait is how long a call waits for an adoption, which goes on without it.
@@ -32,7 +31,7 @@ func (r remote) Adopt(ctx context.Context, id string) error {
 }
 
 func (l *Leader) adopt(ctx context.Context, id string) {
-	t := &Ticket{leader: l, state: queued, settled: make(chan struct{}), callers: 1, request: &apiv1.AdmitRequest{}}
+	t := &Ticket{leader: l, state: queued, callers: 1}
 	t.seat = uplink.Seat{ID: id, Holder: seatHolder{t}}
 	t.ctx, t.cancel = context.WithCancelCause(context.Background())
 	grant, err := l.uplink.Adopt(ctx, &t.seat)

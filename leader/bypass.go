@@ -1,8 +1,6 @@
 package leader
 
 import (
-	"context"
-
 	"github.com/slotd/slotd/internal/scheduler"
 	"github.com/slotd/slotd/internal/wire"
 	"github.com/slotd/slotd/leader/internal/uplink"
@@ -11,9 +9,9 @@ import (
 // grant returns a query's nodes once it may run. The arbiter picks them when the
 // query's turn comes, from those that are online then. A query that bypasses the
 // queue gets them here, and the arbiter is only told.
-func (l *Leader) grant(ctx context.Context, t *Ticket) (uplink.Grant, error) {
+func (l *Leader) grant(t *Ticket) (uplink.Grant, error) {
 	if !t.bypass {
-		return l.uplink.Ask(ctx, &t.seat)
+		return l.uplink.Granted(t.ctx, &t.seat)
 	}
 	cluster := l.view.Now()
 	grant := &wire.Grant{SlotsPerNode: int32(cluster.Router.Settings(t.Workload()).SlotsPerNode)}

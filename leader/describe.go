@@ -26,7 +26,7 @@ func (t *Ticket) describe() *apiv1.Ticket {
 		Leader: t.leader.proc.Self.Name, CreatedAt: timestamp(t.created), Lease: durationpb.New(t.seat.Lease),
 	}
 	t.locked(func() {
-		d.State, d.Nodes, d.Progress, d.Error = t.state, t.placement(), t.progress, t.ending.cause
+		d.State, d.Nodes, d.Progress, d.Error = t.state, t.placement().Nodes(), t.progress, t.ending.cause
 		d.StartedAt, d.EndedAt, d.Settings, d.ResultCount = timestamp(t.started), timestamp(t.ended), t.settings, t.ending.resultCount
 		if t.ending.resultURL != "" {
 			d.ResultUrl = new(t.ending.resultURL)

@@ -26,17 +26,46 @@ func (t *Ticket) begin(hold *agents.Hold, validUntil time.Time) (err error) {
 	})
 	if err == nil {
 		t.changed.Notify()
+		t.leader.metrics.waited.WithLabelValues(t.Workload()).Observe(time.Since(t.created).Seconds())
 	}
 	return err
 }
 
-// run sets the state and the timers of a running ticket. It needs t.mu.
+// run sets the state and the timer of a running ticket. It needs t.mu.
 func (t *Ticket) run(hold *agents.Hold, validUntil, started time.Time) {
 	t.state, t.hold, t.started, t.validUntil, t.refusal = running, hold, started, validUntil, nil
-	t.expiry = time.AfterFunc(time.Until(validUntil), t.expire)
-	if t.embedded {
-		t.renewal = time.AfterFunc(t.seat.Lease/3, t.keepAlive)
-		t.unhook = context.AfterFunc(t.ctx, func() { t.end(callerLeft()) })
+	if !t.embedded {
+		t.setTimer(time.Until(validUntil))
+		return
+	}
+	t.setTimer(min(t.seat.Lease/3, time.Until(validUntil)))
+	if caller := t.caller; caller.Done() != nil {
+		t.unhook = context.AfterFunc(caller, func() {
+			t.cancel(context.Cause(caller))
+			t.end(callerLeft())
+		})
+	}
+}
+
+// setTimer needs t.mu. A ticket has one timer: for its timeout while it waits, and
+// then for its next renewal if it is embedded, or else for its lease.
+func (t *Ticket) setTimer(d time.Duration) {
+	if t.timer != nil {
+		t.timer.Reset(d)
+	} else if !t.state.Ended() {
+		t.timer = time.AfterFunc(d, t.onTimer)
+	}
+}
+
+func (t *Ticket) onTimer() {
+	var state apiv1.TicketState
+	t.locked(func() {
+		if state = t.state; state == queued {
+			t.cancel(errTimedOut)
+		}
+	})
+	if t.expire(); state == running && t.embedded {
+		t.keepAlive()
 	}
 }
 
@@ -73,13 +102,17 @@ func later(a, b time.Time) time.Time {
 
 // keepAlive renews an embedded ticket.
 func (t *Ticket) keepAlive() {
+	var validUntil time.Time
+	t.locked(func() { validUntil = t.validUntil })
+	ctx, cancel := context.WithDeadline(t.ctx, validUntil) // A renewal that fails then ends it.
+	defer cancel()
 	next := t.seat.Lease / 3
-	if t.renew(t.ctx) != nil {
+	if t.renew(ctx) != nil {
 		next = min(t.seat.Lease/10, maxBackoff)
 	}
 	t.locked(func() {
 		if t.state == running {
-			t.renewal.Reset(next)
+			t.setTimer(min(next, time.Until(t.validUntil)))
 		}
 	})
 }
@@ -89,9 +122,9 @@ func (t *Ticket) expire() {
 	var why *apiv1.Error
 	t.locked(func() {
 		switch left := time.Until(t.validUntil); {
-		case t.state != running:
+		case t.state != running, left > 0 && t.embedded:
 		case left > 0:
-			t.expiry.Reset(left)
+			t.setTimer(left)
 		case t.refusal != nil:
 			why = apierr.New(apiv1.CodeLost, "its lease of %v passed: %v", t.seat.Lease, t.refusal)
 		default:

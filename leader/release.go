@@ -47,7 +47,17 @@ func (t *Ticket) endAndSettle(e ending) {
 	if hold := t.stop(e); hold != nil {
 		t.giveBack(hold)
 	}
-	<-t.settled
+	t.awaitSettled(context.Background())
+}
+
+func (t *Ticket) awaitSettled(ctx context.Context) {
+	settled := func() (yes bool) {
+		t.locked(func() { yes = t.settled })
+		return yes
+	}
+	if !settled() {
+		t.changed.Await(ctx, settled)
+	}
 }
 
 // stop returns the hold, if it is now the caller's to give back.
@@ -63,14 +73,13 @@ func (t *Ticket) stop(e ending) *agents.Hold {
 		}
 		t.nodes, hold = t.placement(), t.hold
 		t.state, t.ending, t.ended = e.state, e, time.Now()
-		for _, timer := range []*time.Timer{t.expiry, t.renewal} {
-			if timer != nil {
-				timer.Stop()
-			}
+		if t.timer != nil {
+			t.timer.Stop()
 		}
 		if t.unhook != nil {
 			t.unhook()
 		}
+		t.timer, t.unhook = nil, nil
 		if e.cause != nil {
 			t.cancel(e.cause)
 		} else {
@@ -145,7 +154,8 @@ func (l *Leader) settle(t *Ticket) {
 	var moved bool
 	t.locked(func() { t.hold, moved = nil, t.ending.moved })
 	l.tickets.retire(t, !moved)
-	close(t.settled)
+	t.locked(func() { t.settled = true })
+	t.changed.Notify()
 }
 
 // endAll refuses new tickets, ends the live ones and waits for them to settle.
@@ -161,7 +171,7 @@ func (l *Leader) endAll() {
 	}
 	defer time.AfterFunc(confirmWaitAtClose, l.tickets.losePatience).Stop()
 	for _, t := range live {
-		<-t.settled
+		t.awaitSettled(context.Background())
 	}
 	l.tickets.endAdoptions()
 }

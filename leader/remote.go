@@ -55,7 +55,7 @@ func (r remote) Admit(ctx context.Context, req *apiv1.AdmitRequest) (*apiv1.Tick
 		return nil, apierr.From(ctx.Err())
 	}
 	if t.endedUnstarted() {
-		return nil, context.Cause(t.ctx)
+		return nil, t.whyUnstarted()
 	}
 	return t.describe(), nil
 }
@@ -195,13 +195,9 @@ func (r remote) ReleaseTicket(ctx context.Context, req *apiv1.ReleaseTicketReque
 		e.cause = apierr.New(apiv1.CodeCancelled, "the ticket was cancelled: %s", cmp.Or(e.message, "no reason was given"))
 	}
 	t.end(e)
-	timer := time.NewTimer(settleWait)
-	defer timer.Stop()
-	select {
-	case <-t.settled:
-	case <-timer.C:
-	case <-ctx.Done():
-	}
+	settling, cancel := context.WithTimeout(ctx, settleWait)
+	defer cancel()
+	t.awaitSettled(settling)
 	return t.describe(), t.movedError()
 }
 

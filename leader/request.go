@@ -45,8 +45,11 @@ func (l *Leader) newTicket(ctx context.Context, req *apiv1.AdmitRequest, embedde
 		timeout = apiv1.DefaultTimeout
 	}
 	t := &Ticket{
-		leader: l, request: req, embedded: embedded, bypass: workload.Bypass, timeout: timeout, created: time.Now(),
-		state: queued, settings: workload.EngineSettings, settled: make(chan struct{}),
+		leader: l, caller: ctx, embedded: embedded, bypass: workload.Bypass, timeout: timeout, created: time.Now(),
+		state: queued, settings: workload.EngineSettings,
+	}
+	if req.GetIdempotencyKey() != "" {
+		t.request = req
 	}
 	t.seat = uplink.Seat{
 		Workload: workload.Name, Org: req.GetOrg(), User: req.GetUser(), Actor: slices.Clone(req.GetActor()), Label: req.GetLabel(), Lease: lease,

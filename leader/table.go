@@ -68,7 +68,7 @@ func (tb *table) locked(do func()) {
 		if tb.past[oldest.ID()] == oldest {
 			delete(tb.past, oldest.ID())
 		}
-		if key := oldest.idempotencyKey(); tb.byKey[key] == oldest {
+		if key := oldest.idempotencyKey(); key.key != "" && tb.byKey[key] == oldest {
 			delete(tb.byKey, key)
 		}
 	}

@@ -25,21 +25,23 @@ const (
 
 // Ticket is one query's admission. It is safe for concurrent use.
 type Ticket struct {
-	leader           *Leader
+	leader *Leader
+	// request is nil unless it has an idempotency key.
 	request          *apiv1.AdmitRequest
 	embedded, bypass bool
 	timeout          time.Duration
 	created          time.Time
 	seat             uplink.Seat
-	ctx              context.Context //nolint:containedctx // The context is what a ticket hands out.
-	cancel           context.CancelCauseFunc
+	// ctx is derived from caller.
+	ctx, caller context.Context //nolint:containedctx // The context is what a ticket hands out.
+	cancel      context.CancelCauseFunc
 	// changed is notified of every change to the fields below, and of allowances.
 	changed wake.Broadcast
-	// settled is closed once the ticket has ended and holds nothing.
-	settled chan struct{}
 
 	mu    sync.Mutex
 	state apiv1.TicketState
+	// settled is true once the ticket has ended and holds nothing.
+	settled bool
 	// waits is true once it is known that the ticket does not run at once.
 	waits bool
 	// refusal is why its last attempt or renewal failed.
@@ -48,11 +50,11 @@ type Ticket struct {
 	callers int
 	// hold is set from its start until it has settled; nodes, from then on.
 	hold  *agents.Hold
-	nodes []*apiv1.TicketNode
+	nodes agents.Placement
 	// validUntil is when its lease passes.
-	validUntil      time.Time
-	expiry, renewal *time.Timer
-	// unhook keeps the end of ctx from being taken for its caller leaving.
+	validUntil time.Time
+	timer      *time.Timer
+	// unhook stops watching for its caller to leave.
 	unhook         func() bool
 	started, ended time.Time
 	ending         ending
@@ -85,7 +87,7 @@ func (t *Ticket) Context() context.Context { return t.ctx }
 func (t *Ticket) Nodes() []*apiv1.TicketNode {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.placement()
+	return t.placement().Nodes()
 }
 
 // Changed returns a channel that is closed when an allowance may have changed,
@@ -114,7 +116,7 @@ func (t *Ticket) locked(do func()) {
 	do()
 }
 
-func (t *Ticket) placement() []*apiv1.TicketNode {
+func (t *Ticket) placement() agents.Placement {
 	if t.hold != nil && !t.state.Ended() {
 		return t.leader.agents.Placement(t.hold)
 	}

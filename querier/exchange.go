@@ -55,7 +55,7 @@ func (s *service) Exchange(stream apiv1.Agent_ExchangeServer) error {
 		if err := c.send(nil); err != nil {
 			return err
 		}
-		if wake.Within(ctx, newsPause, c.urgent) {
+		if n.timers.Within(ctx, newsPause, c.urgent) {
 			continue
 		}
 		select {

@@ -19,6 +19,7 @@ type node struct {
 	resources resources
 	// emptied is notified when the last reservation ends.
 	emptied wake.Broadcast
+	timers  wake.Timers
 	log     *slog.Logger
 	metrics metrics
 

@@ -26,7 +26,7 @@ func (l *limitedListener) Accept() (net.Conn, error) {
 			return nil, err
 		}
 		if l.open.Add(1) <= l.most {
-			return &countedConn{conn, sync.OnceFunc(func() { l.open.Add(-1) })}, nil
+			return &countedConn{quicken(conn), sync.OnceFunc(func() { l.open.Add(-1) })}, nil
 		}
 		l.open.Add(-1)
 		l.refused()

@@ -28,7 +28,8 @@ func (TCP) Listen(ctx context.Context, address string) (net.Listener, error) {
 
 // Dial implements Network.
 func (TCP) Dial(ctx context.Context, address string) (net.Conn, error) {
-	return new(net.Dialer).DialContext(ctx, "tcp", address)
+	conn, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+	return quicken(conn), err
 }
 
 // Memory is a network inside one process. The zero value is ready for use.

@@ -87,14 +87,24 @@ func Sleep(ctx context.Context, d time.Duration) bool {
 	}
 }
 
+// Timers reuses the timers of waits that are many and seldom run out. The zero
+// value is ready for use.
+type Timers struct{ idle sync.Pool }
+
 // Within waits at most d for done to be closed or raised, and reports whether it was.
-func Within(ctx context.Context, d time.Duration, done <-chan struct{}) bool {
+func (ts *Timers) Within(ctx context.Context, d time.Duration, done <-chan struct{}) bool {
 	select {
 	case <-done:
 		return true
 	default:
 	}
-	timer := time.NewTimer(d)
+	timer, reused := ts.idle.Get().(*time.Timer)
+	if reused {
+		timer.Reset(d)
+	} else {
+		timer = time.NewTimer(d)
+	}
+	defer ts.idle.Put(timer)
 	defer timer.Stop()
 	select {
 	case <-done:

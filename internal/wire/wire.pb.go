@@ -372,7 +372,9 @@ type Ask struct {
 	// Give this leader the running ticket with this ID, whose own leader is gone.
 	Adopt bool `protobuf:"varint,13,opt,name=adopt,proto3" json:"adopt,omitempty"`
 	// Its holder confirms an end that it did not ask for.
-	Attended      bool `protobuf:"varint,14,opt,name=attended,proto3" json:"attended,omitempty"`
+	Attended bool `protobuf:"varint,14,opt,name=attended,proto3" json:"attended,omitempty"`
+	// The arbiter may answer with placed and then committed, in place of a grant.
+	Early         bool `protobuf:"varint,15,opt,name=early,proto3" json:"early,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -505,6 +507,13 @@ func (x *Ask) GetAttended() bool {
 	return false
 }
 
+func (x *Ask) GetEarly() bool {
+	if x != nil {
+		return x.Early
+	}
+	return false
+}
+
 type Order struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Term          int64                  `protobuf:"varint,1,opt,name=term,proto3" json:"term,omitempty"`
@@ -623,6 +632,8 @@ type Reply struct {
 	//	*Reply_Revoked
 	//	*Reply_Released
 	//	*Reply_Heard
+	//	*Reply_Placed
+	//	*Reply_Committed
 	Reply isReply_Reply `protobuf_oneof:"reply"`
 	// With the grant of an adopted ticket: what its first leader asked for.
 	Adopted       *Ask `protobuf:"bytes,10,opt,name=adopted,proto3" json:"adopted,omitempty"`
@@ -744,6 +755,24 @@ func (x *Reply) GetHeard() int64 {
 	return 0
 }
 
+func (x *Reply) GetPlaced() *Grant {
+	if x != nil {
+		if x, ok := x.Reply.(*Reply_Placed); ok {
+			return x.Placed
+		}
+	}
+	return nil
+}
+
+func (x *Reply) GetCommitted() bool {
+	if x != nil {
+		if x, ok := x.Reply.(*Reply_Committed); ok {
+			return x.Committed
+		}
+	}
+	return false
+}
+
 func (x *Reply) GetAdopted() *Ask {
 	if x != nil {
 		return x.Adopted
@@ -785,6 +814,16 @@ type Reply_Heard struct {
 	Heard int64 `protobuf:"varint,9,opt,name=heard,proto3,oneof"`
 }
 
+type Reply_Placed struct {
+	// A grant that is being written. Its nodes may be taken, but it must not run.
+	Placed *Grant `protobuf:"bytes,11,opt,name=placed,proto3,oneof"`
+}
+
+type Reply_Committed struct {
+	// That grant is in etcd.
+	Committed bool `protobuf:"varint,12,opt,name=committed,proto3,oneof"`
+}
+
 func (*Reply_Ready) isReply_Reply() {}
 
 func (*Reply_Queued) isReply_Reply() {}
@@ -798,6 +837,10 @@ func (*Reply_Revoked) isReply_Reply() {}
 func (*Reply_Released) isReply_Reply() {}
 
 func (*Reply_Heard) isReply_Reply() {}
+
+func (*Reply_Placed) isReply_Reply() {}
+
+func (*Reply_Committed) isReply_Reply() {}
 
 // Revoked says that a running ticket is not this leader's.
 type Revoked struct {
@@ -1322,7 +1365,7 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\binstance\x18\x02 \x01(\tR\binstance\x12\x14\n" +
 	"\x05epoch\x18\x03 \x01(\x04R\x05epoch\x12\x12\n" +
 	"\x04term\x18\x04 \x01(\x03R\x04term\"\b\n" +
-	"\x06Synced\"\xf4\x02\n" +
+	"\x06Synced\"\x8a\x03\n" +
 	"\x03Ask\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05round\x18\x02 \x01(\rR\x05round\x12*\n" +
@@ -1338,13 +1381,14 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\arunning\x18\v \x01(\v2\x14.slotd.wire.v1.GrantR\arunning\x12\x18\n" +
 	"\aunfreed\x18\f \x01(\bR\aunfreed\x12\x14\n" +
 	"\x05adopt\x18\r \x01(\bR\x05adopt\x12\x1a\n" +
-	"\battended\x18\x0e \x01(\bR\battended\"-\n" +
+	"\battended\x18\x0e \x01(\bR\battended\x12\x14\n" +
+	"\x05early\x18\x0f \x01(\bR\x05early\"-\n" +
 	"\x05Order\x12\x12\n" +
 	"\x04term\x18\x01 \x01(\x03R\x04term\x12\x10\n" +
 	"\x03seq\x18\x02 \x01(\x04R\x03seq\"K\n" +
 	"\aReplies\x12.\n" +
 	"\areplies\x18\x01 \x03(\v2\x14.slotd.wire.v1.ReplyR\areplies\x12\x10\n" +
-	"\x03seq\x18\x02 \x01(\x04R\x03seq\"\xa1\x03\n" +
+	"\x03seq\x18\x02 \x01(\x04R\x03seq\"\xf1\x03\n" +
 	"\x05Reply\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05round\x18\x02 \x01(\rR\x05round\x12-\n" +
@@ -1354,7 +1398,9 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\arefused\x18\x06 \x01(\v2\x0f.slotd.v1.ErrorH\x00R\arefused\x122\n" +
 	"\arevoked\x18\a \x01(\v2\x16.slotd.wire.v1.RevokedH\x00R\arevoked\x125\n" +
 	"\breleased\x18\b \x01(\v2\x17.slotd.wire.v1.ReleasedH\x00R\breleased\x12\x16\n" +
-	"\x05heard\x18\t \x01(\x03H\x00R\x05heard\x12,\n" +
+	"\x05heard\x18\t \x01(\x03H\x00R\x05heard\x12.\n" +
+	"\x06placed\x18\v \x01(\v2\x14.slotd.wire.v1.GrantH\x00R\x06placed\x12\x1e\n" +
+	"\tcommitted\x18\f \x01(\bH\x00R\tcommitted\x12,\n" +
 	"\aadopted\x18\n" +
 	" \x01(\v2\x12.slotd.wire.v1.AskR\aadoptedB\a\n" +
 	"\x05reply\"\x1f\n" +
@@ -1468,41 +1514,42 @@ var file_internal_wire_wire_proto_depIdxs = []int32{
 	19, // 10: slotd.wire.v1.Reply.refused:type_name -> slotd.v1.Error
 	9,  // 11: slotd.wire.v1.Reply.revoked:type_name -> slotd.wire.v1.Revoked
 	12, // 12: slotd.wire.v1.Reply.released:type_name -> slotd.wire.v1.Released
-	5,  // 13: slotd.wire.v1.Reply.adopted:type_name -> slotd.wire.v1.Ask
-	6,  // 14: slotd.wire.v1.Grant.order:type_name -> slotd.wire.v1.Order
-	11, // 15: slotd.wire.v1.Grant.nodes:type_name -> slotd.wire.v1.Node
-	18, // 16: slotd.wire.v1.ExplainResponse.waits:type_name -> slotd.wire.v1.ExplainResponse.WaitsEntry
-	20, // 17: slotd.wire.v1.Location.orphan:type_name -> slotd.v1.Ticket
-	15, // 18: slotd.wire.v1.ExplainResponse.WaitsEntry.value:type_name -> slotd.wire.v1.Wait
-	1,  // 19: slotd.wire.v1.Arbiter.Session:input_type -> slotd.wire.v1.Requests
-	13, // 20: slotd.wire.v1.Arbiter.Explain:input_type -> slotd.wire.v1.ExplainRequest
-	21, // 21: slotd.wire.v1.Arbiter.Orphans:input_type -> slotd.v1.ListTicketsRequest
-	16, // 22: slotd.wire.v1.Arbiter.Locate:input_type -> slotd.wire.v1.LocateRequest
-	22, // 23: slotd.wire.v1.Peer.Admit:input_type -> slotd.v1.AdmitRequest
-	23, // 24: slotd.wire.v1.Peer.GetTicket:input_type -> slotd.v1.GetTicketRequest
-	24, // 25: slotd.wire.v1.Peer.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
-	25, // 26: slotd.wire.v1.Peer.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
-	21, // 27: slotd.wire.v1.Peer.ListTickets:input_type -> slotd.v1.ListTicketsRequest
-	26, // 28: slotd.wire.v1.Peer.GetStatus:input_type -> slotd.v1.GetStatusRequest
-	27, // 29: slotd.wire.v1.Peer.GetScheduler:input_type -> slotd.v1.ListEntitiesRequest
-	0,  // 30: slotd.wire.v1.Peer.AwaitPolicy:input_type -> slotd.wire.v1.AwaitPolicyRequest
-	7,  // 31: slotd.wire.v1.Arbiter.Session:output_type -> slotd.wire.v1.Replies
-	14, // 32: slotd.wire.v1.Arbiter.Explain:output_type -> slotd.wire.v1.ExplainResponse
-	28, // 33: slotd.wire.v1.Arbiter.Orphans:output_type -> slotd.v1.ListTicketsResponse
-	17, // 34: slotd.wire.v1.Arbiter.Locate:output_type -> slotd.wire.v1.Location
-	20, // 35: slotd.wire.v1.Peer.Admit:output_type -> slotd.v1.Ticket
-	20, // 36: slotd.wire.v1.Peer.GetTicket:output_type -> slotd.v1.Ticket
-	20, // 37: slotd.wire.v1.Peer.RenewTicket:output_type -> slotd.v1.Ticket
-	20, // 38: slotd.wire.v1.Peer.ReleaseTicket:output_type -> slotd.v1.Ticket
-	28, // 39: slotd.wire.v1.Peer.ListTickets:output_type -> slotd.v1.ListTicketsResponse
-	29, // 40: slotd.wire.v1.Peer.GetStatus:output_type -> slotd.v1.Status
-	30, // 41: slotd.wire.v1.Peer.GetScheduler:output_type -> slotd.v1.SystemTables
-	4,  // 42: slotd.wire.v1.Peer.AwaitPolicy:output_type -> slotd.wire.v1.Synced
-	31, // [31:43] is the sub-list for method output_type
-	19, // [19:31] is the sub-list for method input_type
-	19, // [19:19] is the sub-list for extension type_name
-	19, // [19:19] is the sub-list for extension extendee
-	0,  // [0:19] is the sub-list for field type_name
+	10, // 13: slotd.wire.v1.Reply.placed:type_name -> slotd.wire.v1.Grant
+	5,  // 14: slotd.wire.v1.Reply.adopted:type_name -> slotd.wire.v1.Ask
+	6,  // 15: slotd.wire.v1.Grant.order:type_name -> slotd.wire.v1.Order
+	11, // 16: slotd.wire.v1.Grant.nodes:type_name -> slotd.wire.v1.Node
+	18, // 17: slotd.wire.v1.ExplainResponse.waits:type_name -> slotd.wire.v1.ExplainResponse.WaitsEntry
+	20, // 18: slotd.wire.v1.Location.orphan:type_name -> slotd.v1.Ticket
+	15, // 19: slotd.wire.v1.ExplainResponse.WaitsEntry.value:type_name -> slotd.wire.v1.Wait
+	1,  // 20: slotd.wire.v1.Arbiter.Session:input_type -> slotd.wire.v1.Requests
+	13, // 21: slotd.wire.v1.Arbiter.Explain:input_type -> slotd.wire.v1.ExplainRequest
+	21, // 22: slotd.wire.v1.Arbiter.Orphans:input_type -> slotd.v1.ListTicketsRequest
+	16, // 23: slotd.wire.v1.Arbiter.Locate:input_type -> slotd.wire.v1.LocateRequest
+	22, // 24: slotd.wire.v1.Peer.Admit:input_type -> slotd.v1.AdmitRequest
+	23, // 25: slotd.wire.v1.Peer.GetTicket:input_type -> slotd.v1.GetTicketRequest
+	24, // 26: slotd.wire.v1.Peer.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
+	25, // 27: slotd.wire.v1.Peer.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
+	21, // 28: slotd.wire.v1.Peer.ListTickets:input_type -> slotd.v1.ListTicketsRequest
+	26, // 29: slotd.wire.v1.Peer.GetStatus:input_type -> slotd.v1.GetStatusRequest
+	27, // 30: slotd.wire.v1.Peer.GetScheduler:input_type -> slotd.v1.ListEntitiesRequest
+	0,  // 31: slotd.wire.v1.Peer.AwaitPolicy:input_type -> slotd.wire.v1.AwaitPolicyRequest
+	7,  // 32: slotd.wire.v1.Arbiter.Session:output_type -> slotd.wire.v1.Replies
+	14, // 33: slotd.wire.v1.Arbiter.Explain:output_type -> slotd.wire.v1.ExplainResponse
+	28, // 34: slotd.wire.v1.Arbiter.Orphans:output_type -> slotd.v1.ListTicketsResponse
+	17, // 35: slotd.wire.v1.Arbiter.Locate:output_type -> slotd.wire.v1.Location
+	20, // 36: slotd.wire.v1.Peer.Admit:output_type -> slotd.v1.Ticket
+	20, // 37: slotd.wire.v1.Peer.GetTicket:output_type -> slotd.v1.Ticket
+	20, // 38: slotd.wire.v1.Peer.RenewTicket:output_type -> slotd.v1.Ticket
+	20, // 39: slotd.wire.v1.Peer.ReleaseTicket:output_type -> slotd.v1.Ticket
+	28, // 40: slotd.wire.v1.Peer.ListTickets:output_type -> slotd.v1.ListTicketsResponse
+	29, // 41: slotd.wire.v1.Peer.GetStatus:output_type -> slotd.v1.Status
+	30, // 42: slotd.wire.v1.Peer.GetScheduler:output_type -> slotd.v1.SystemTables
+	4,  // 43: slotd.wire.v1.Peer.AwaitPolicy:output_type -> slotd.wire.v1.Synced
+	32, // [32:44] is the sub-list for method output_type
+	20, // [20:32] is the sub-list for method input_type
+	20, // [20:20] is the sub-list for extension type_name
+	20, // [20:20] is the sub-list for extension extendee
+	0,  // [0:20] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_wire_proto_init() }
@@ -1524,6 +1571,8 @@ func file_internal_wire_wire_proto_init() {
 		(*Reply_Revoked)(nil),
 		(*Reply_Released)(nil),
 		(*Reply_Heard)(nil),
+		(*Reply_Placed)(nil),
+		(*Reply_Committed)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

@@ -45,10 +45,16 @@ func repeat(callers int, d time.Duration, bodyOf func(caller int) func() error) 
 // cycle admits and releases without a pause. The time includes that for the last
 // cycles to end.
 func (s semaphore) cycle(ctx context.Context, callers int, d time.Duration) (cycles float64, took time.Duration, _ error) {
+	contexts := make([]context.Context, callers) // Real callers do not share one.
+	for i := range contexts {
+		var cancel context.CancelFunc
+		contexts[i], cancel = context.WithCancel(ctx)
+		defer cancel()
+	}
 	var done atomic.Int64
 	began := time.Now()
 	err := repeat(callers, d, func(caller int) func() error {
-		ctx, next := context.WithoutCancel(ctx), queries(caller)
+		ctx, next := contexts[caller], queries(caller)
 		return func() error {
 			release, err := s(ctx, caller, next())
 			if err != nil {

@@ -66,7 +66,7 @@ func execute(ctx context.Context, args []string) error {
 	flags.Func("contender", "keep only the contenders with this name; may be repeated", func(name string) error { r.only = append(r.only, name); return nil })
 	chosen := flags.String("measure", "", "a list of throughput, latency, overload, scale, takeover, idle and core; all if empty")
 	out := flags.String("out", "bin/bench", "the directory for figures.json and throughput.svg")
-	profile := flags.String("cpuprofile", "", "write a profile of this process, which has the callers and the leaders")
+	profile := flags.String("profile", "", "write NAME.cpu and NAME.allocs of this process, which has the callers and the leaders")
 	if _ = flags.Parse(args); r.rounds < 1 || r.callers < 1 || r.sample <= 0 {
 		return errors.New("-rounds, -callers and -sample must be above 0")
 	}
@@ -75,15 +75,11 @@ func execute(ctx context.Context, args []string) error {
 		return err
 	}
 	if *profile != "" {
-		file, err := os.Create(*profile)
+		stop, err := startProfiles(*profile)
 		if err != nil {
 			return err
 		}
-		defer file.Close()
-		if err := pprof.StartCPUProfile(file); err != nil {
-			return err
-		}
-		defer pprof.StopCPUProfile()
+		defer stop()
 	}
 	for _, m := range wanted {
 		fmt.Fprintln(os.Stderr, "measuring", m.name)
@@ -140,4 +136,18 @@ func (r *run) write(dir string) error {
 	return errors.Join(
 		os.WriteFile(filepath.Join(dir, "figures.json"), encoded, 0o600),
 		os.WriteFile(filepath.Join(dir, "throughput.svg"), chart(result), 0o600))
+}
+
+func startProfiles(name string) (stop func(), _ error) {
+	cpu, cpuErr := os.Create(name + ".cpu")
+	allocs, allocsErr := os.Create(name + ".allocs")
+	if err := errors.Join(cpuErr, allocsErr); err != nil {
+		return nil, err
+	}
+	return func() {
+		pprof.StopCPUProfile()
+		if err := errors.Join(pprof.Lookup("allocs").WriteTo(allocs, 0), cpu.Close(), allocs.Close()); err != nil {
+			fmt.Fprintln(os.Stderr, "bench: the profiles are not whole:", err)
+		}
+	}, pprof.StartCPUProfile(cpu)
 }

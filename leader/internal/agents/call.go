@@ -58,7 +58,8 @@ type Round interface {
 }
 
 type round struct {
-	done chan struct{}
+	timers *wake.Timers
+	done   chan struct{}
 
 	mu      sync.Mutex
 	answers []Answer // nil once the caller has stopped waiting
@@ -93,7 +94,7 @@ func (w waiter) deliver(a Answer) {
 
 // Call implements Wire.
 func (p *Pool) Call(nodes []*wire.Node, call func(node int) Call) Round {
-	r := &round{done: make(chan struct{}), answers: slices.Repeat([]Answer{unanswered}, len(nodes)), missing: len(nodes)}
+	r := &round{timers: &p.timers, done: make(chan struct{}), answers: slices.Repeat([]Answer{unanswered}, len(nodes)), missing: len(nodes)}
 	if len(nodes) == 0 {
 		close(r.done)
 	}
@@ -104,7 +105,7 @@ func (p *Pool) Call(nodes []*wire.Node, call func(node int) Call) Round {
 }
 
 func (r *round) Wait(ctx context.Context, d time.Duration) (answers []Answer) {
-	wake.Within(ctx, d, r.done)
+	r.timers.Within(ctx, d, r.done)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	answers, r.answers = r.answers, nil

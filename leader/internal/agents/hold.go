@@ -118,6 +118,12 @@ func (h *Hold) Binding() bool { return h.SlotsPerNode > 0 && !h.Overdraft }
 // the two: starts that are undone again and again would keep shrinking the
 // allowances of queries that do run.
 func (h *Hold) Take(ctx context.Context, startBy time.Time) (validUntil time.Time, err error) {
+	return h.TakeEarly(ctx, startBy, nil)
+}
+
+// TakeEarly is Take for a grant that is still being written. committed waits at most
+// so long for that, and reports whether it is.
+func (h *Hold) TakeEarly(ctx context.Context, startBy time.Time, committed func(wait time.Duration) bool) (validUntil time.Time, err error) {
 	start := &apiv1.AgentCall{Call: &apiv1.AgentCall_Start{Start: &apiv1.StartRequest{Attempt: h.attempt, LeaseMs: h.agentLeaseMillis()}}}
 	starting := h.reserveCalls(start)
 	if h.Doubtful {
@@ -127,6 +133,9 @@ func (h *Hold) Take(ctx context.Context, startBy time.Time) (validUntil time.Tim
 		h.started, validUntil = true, h.wire.Now().Add(h.Lease)
 		h.wire.Track(h, h.Nodes, true)
 		err = h.require(ctx, starting)
+	}
+	if err == nil && committed != nil && !committed(min(h.Lease/10, commitWait)) {
+		err = ErrStaleGrant
 	}
 	now := h.wire.Now()
 	if !h.Binding() {

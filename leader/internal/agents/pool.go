@@ -25,6 +25,8 @@ const (
 	politeWait = time.Second
 	// bypassWait is how long a frozen agent can hold up a query that must not wait.
 	bypassWait = 300 * time.Millisecond
+	// commitWait is how long nodes are held for a grant that is not yet in etcd.
+	commitWait = 100 * time.Millisecond
 	// reprobeAfter is the pause between two questions whether a ticket is still held.
 	reprobeAfter = 250 * time.Millisecond
 	// idleLink is how long an unused stream is kept at least.
@@ -36,6 +38,7 @@ type Pool struct {
 	network     transport.Network
 	credentials []grpc.DialOption
 	issuer      string
+	timers      wake.Timers
 	seq         atomic.Uint64
 	ctx         context.Context //nolint:containedctx // It is the pool's own life, which its streams share.
 	stop        context.CancelFunc
@@ -127,17 +130,34 @@ func (p *Pool) Watch(h *Hold) {
 	}
 }
 
-// Placement returns a hold's nodes with the allowance that each last reported.
-func (p *Pool) Placement(h *Hold) []*apiv1.TicketNode {
-	nodes := make([]*apiv1.TicketNode, len(h.Nodes))
+// Placement is a hold's nodes with the allowance that each last reported.
+type Placement []place
+
+type place struct {
+	node     *wire.Node
+	slots    int32
+	memory   int64
+	cpuCores float64
+}
+
+// Placement returns the hold's as it is now.
+func (p *Pool) Placement(h *Hold) Placement {
+	places := make(Placement, len(h.Nodes))
 	for i, node := range h.Nodes {
 		l := p.linkTo(node)
 		l.locked(func() {
 			allowance := l.allowances[h.Workload]
-			nodes[i] = &apiv1.TicketNode{
-				Name: l.node.GetName(), Address: l.node.GetAddress(), Slots: h.SlotsPerNode,
-				MemoryBytes: allowance.GetMemoryBytes(), CpuCores: allowance.GetCpuCores(),
-			}
+			places[i] = place{l.node, h.SlotsPerNode, allowance.GetMemoryBytes(), allowance.GetCpuCores()}
+		})
+	}
+	return places
+}
+
+// Nodes returns it as the API has it.
+func (p Placement) Nodes() (nodes []*apiv1.TicketNode) {
+	for _, at := range p {
+		nodes = append(nodes, &apiv1.TicketNode{
+			Name: at.node.GetName(), Address: at.node.GetAddress(), Slots: at.slots, MemoryBytes: at.memory, CpuCores: at.cpuCores,
 		})
 	}
 	return nodes

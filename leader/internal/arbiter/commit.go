@@ -1,6 +1,7 @@
 package arbiter
 
 import (
+	"iter"
 	"time"
 
 	"github.com/slotd/slotd/internal/store"
@@ -22,35 +23,67 @@ func (c *Core) CommitDue(now time.Time) bool {
 func (c *Core) NextCommit(now time.Time) *store.Batch {
 	for c.CommitDue(now) {
 		if batch := c.journal.take(now); batch.Writes() > 0 {
+			c.placeEarly(batch)
 			return batch
 		}
 	}
 	return nil
 }
 
-// Committed announces the grants of the batch that still stand.
-func (c *Core) Committed(batch *store.Batch) {
-	for _, records := range [][]*store.Ticket{batch.Put, batch.Entry.Granted} {
-		for _, r := range records {
-			if t := c.tickets[r.ID]; t != nil && t.record == r && (!t.announced || t.adopted) {
-				c.announce(t)
+// unannounced yields the tickets that wait for the batch.
+func (c *Core) unannounced(batch *store.Batch) iter.Seq[*ticket] {
+	return func(yield func(*ticket) bool) {
+		for _, records := range [][]*store.Ticket{batch.Put, batch.Entry.Granted} {
+			for _, r := range records {
+				if t := c.tickets[r.ID]; t != nil && t.record == r && (!t.announced || t.adopted) && !yield(t) {
+					return
+				}
 			}
 		}
 	}
 }
 
-func (c *Core) announce(t *ticket) {
-	r := t.record
-	reply := &wire.Reply{Reply: &wire.Reply_Grant{Grant: &wire.Grant{
-		Order: t.wireOrder(), Nodes: nodesOf(r), SlotsPerNode: int32(r.SlotsPerNode()), Stamp: t.stamp,
-		Bypass: r.Bypass, Handovers: r.Handovers, StartedAtMs: r.StartedAt.UnixMilli(),
-	}}}
-	if t.adopted {
-		reply.Adopted = &wire.Ask{Workload: r.Workload, Org: r.Org, User: r.User, Actor: r.Actor, Label: r.Label, LeaseMs: r.LeaseMillis, Attended: r.Attended}
+// placeEarly lets leaders take their nodes while the commit is in flight. A large
+// batch is a sign that CPU is scarcer than time, and is spared the extra replies.
+func (c *Core) placeEarly(batch *store.Batch) {
+	const mostEarly = 16
+	if len(batch.Entry.Granted) > mostEarly {
+		return
 	}
-	c.sendDenials(t)
-	t.announced, t.adopted = true, false
-	c.reply(t, reply)
+	for t := range c.unannounced(batch) {
+		if t.placed = t.early && !t.adopted; t.placed {
+			c.reply(t, &wire.Reply{Reply: &wire.Reply_Placed{Placed: t.wireGrant()}})
+		}
+	}
+}
+
+// Committed announces the grants of the batch that still stand.
+func (c *Core) Committed(batch *store.Batch) {
+	for t := range c.unannounced(batch) {
+		reply := &wire.Reply{}
+		if t.placed {
+			reply.Reply = &wire.Reply_Committed{Committed: true}
+		} else {
+			reply.Reply = &wire.Reply_Grant{Grant: t.wireGrant()}
+		}
+		if r := t.record; t.adopted {
+			reply.Adopted = &wire.Ask{Workload: r.Workload, Org: r.Org, User: r.User, Actor: r.Actor, Label: r.Label, LeaseMs: r.LeaseMillis, Attended: r.Attended}
+		}
+		c.sendDenials(t)
+		t.announced, t.adopted, t.placed, t.nodes = true, false, false, nil
+		c.reply(t, reply)
+	}
+}
+
+func (t *ticket) wireGrant() *wire.Grant {
+	r, nodes := t.record, t.nodes
+	if nodes == nil {
+		nodes = nodesOf(r)
+	}
+	return &wire.Grant{
+		Order: t.wireOrder(), Nodes: nodes, SlotsPerNode: int32(r.SlotsPerNode()), Stamp: t.stamp,
+		Bypass: r.Bypass, Handovers: r.Handovers, StartedAtMs: r.StartedAt.UnixMilli(),
+	}
 }
 
 // Keyed returns the number of tickets' keys that etcd has while no commit is in flight.

@@ -53,6 +53,9 @@ type ticket struct {
 	label    string
 	lease    time.Duration
 	attended bool
+	// early is true if its leader can use a grant that is still being written, and
+	// placed once it has been sent one.
+	early, placed bool
 	// adopted is true until its new leader has been told.
 	adopted bool
 	// denials wait until the move is in etcd.
@@ -61,6 +64,8 @@ type ticket struct {
 	queued bool
 
 	record *store.Ticket
+	// nodes are the record's, until the grant is announced.
+	nodes []*wire.Node
 	// stamp is its session's at the grant; announced, whether the grant was sent.
 	stamp     int64
 	announced bool
@@ -183,6 +188,7 @@ func queryOf(ask *wire.Ask) scheduler.Query {
 func (c *Core) addAsked(s *Session, ask *wire.Ask) *ticket {
 	t := c.add(ask.GetId(), s.leader)
 	t.session, t.round, t.label, t.attended = s, ask.GetRound(), ask.GetLabel(), ask.GetAttended()
+	t.early = ask.GetEarly()
 	t.lease = time.Duration(ask.GetLeaseMs()) * time.Millisecond
 	return t
 }
@@ -222,7 +228,7 @@ func (c *Core) grant(now time.Time, t *ticket, g scheduler.Grant) {
 			nodes[i].Lane = int32(seat.Lane)
 		}
 	}
-	t.stamp, t.record = t.session.stamp, t.recordOf(g, nodes)
+	t.stamp, t.record, t.nodes = t.session.stamp, t.recordOf(g, nodes), nodes
 	if !c.rateLimited && c.scheduler.RateLimited(g.Workload) {
 		c.rateLimited, c.journal.rateLimited = true, true
 	}

@@ -38,6 +38,9 @@ func (w *world) liveAgents(q *query) (live []*agent) {
 func (w *world) checkStart(started *query) {
 	w.count("queries")
 	w.logf("%s of %s runs on %v until %v", started.id, started.user, started.nodes, started.doneAt.UnixMilli())
+	if !slices.ContainsFunc(w.terms, func(t *term) bool { return slices.Contains(t.written, started.id) }) {
+		w.violate(2, "%s runs, and no arbiter has written it to etcd", started.id)
+	}
 	var running, ofUser []string
 	for _, q := range w.queries {
 		if q.runs(w.now) && len(w.liveAgents(q)) > 0 {
@@ -134,7 +137,7 @@ func idsOf(grants store.Grants) (ids []string) {
 
 func (w *world) checkReplies(t *term, replies []*wire.Reply) {
 	for _, reply := range replies {
-		if reply.GetGrant() != nil && !slices.Contains(t.written, reply.GetId()) {
+		if (reply.GetGrant() != nil || reply.GetCommitted()) && !slices.Contains(t.written, reply.GetId()) {
 			w.violate(2, "the grant of %s is sent before it is in etcd", reply.GetId())
 		}
 	}

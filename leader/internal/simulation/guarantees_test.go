@@ -70,7 +70,7 @@ func TestGuarantees(t *testing.T) {
 	}
 	workers.Wait()
 	t.Log(seen)
-	for _, what := range []string{"starts at the limit", "terms", "takeovers from the journal", "fenced commits", "rollbacks", "adoptions", "orphans freed", "dropped", "repeated", "delayed"} {
+	for _, what := range []string{"starts at the limit", "early starts", "terms", "takeovers from the journal", "fenced commits", "rollbacks", "adoptions", "orphans freed", "dropped", "repeated", "delayed"} {
 		if !t.Failed() && uint64(seen[what]) < *seeds/20 {
 			t.Errorf("only %d %s: the simulation has stopped testing that", seen[what], what)
 		}

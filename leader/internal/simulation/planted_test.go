@@ -23,6 +23,7 @@ func TestPlantedBugsAreCaught(t *testing.T) {
 			"return batch\n", "c.Committed(batch); return batch\n", "guarantee 2",
 		},
 		{"a journal trimmed too soon", "../arbiter/journal.go", "j.key(b, record)\n\t\t\t\te.live--", "e.live--", "guarantee 4"},
+		{"a start before the commit", "../agents/hold.go", "committed != nil &&", "false &&", "guarantee 2"},
 		{"no rollback", "../agents/hold.go", "\t\th.Release()\n", "", "guarantee 3"},
 	} {
 		t.Run(bug.name, func(t *testing.T) {

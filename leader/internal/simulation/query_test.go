@@ -34,7 +34,6 @@ type keeper struct {
 	*caller
 	q           *query
 	seat        uplink.Seat
-	reply       *wire.Reply
 	lost, moved bool
 }
 
@@ -61,51 +60,74 @@ func (l *leader) keep(q *query, body func(*keeper)) {
 func (k *keeper) hear(reply *wire.Reply) {
 	if revoked := reply.GetRevoked(); revoked != nil {
 		k.lost, k.moved = true, revoked.GetMoved()
-	} else {
-		k.reply = reply
 	}
 	k.wakeIn(0)
 }
 
+func (k *keeper) answered() bool {
+	grant, err := k.book.Granted(&k.seat)
+	return grant.Grant != nil || err != nil
+}
+
 func (k *keeper) awaitGrant(wait time.Duration) (*agents.Hold, uplink.Grant) {
-	if k.reply = nil; !k.await(wait, func() bool { return k.reply != nil }) {
-		return nil, uplink.Grant{}
-	}
-	grant, err := k.book.GrantOf(&k.seat, k.reply)
-	if err != nil {
+	k.await(wait, k.answered)
+	grant, _ := k.book.Granted(&k.seat)
+	if grant.Grant == nil {
 		return nil, grant
 	}
+	return k.holdFor(grant), grant
+}
+
+func (k *keeper) holdFor(grant uplink.Grant) *agents.Hold {
 	return agents.NewHold(k.caller, agents.Request{
 		Ticket: k.q.id, Workload: "short", Nodes: grant.GetNodes(), SlotsPerNode: grant.GetSlotsPerNode(), Lease: k.q.lease, Handovers: grant.GetHandovers(),
 		Lost: func(h *agents.Hold) { k.lost, k.moved = true, k.moved || h.Loss().Moved() },
-	}), grant
+	})
 }
 
 // admit follows Leader.admit.
 func (k *keeper) admit(deadline time.Time) {
-	w, q := k.w, k.q
+	w := k.w
 	for doubtful := false; w.now.Before(deadline) && !k.lost; k.sleep(20*time.Millisecond + w.upTo(200*time.Millisecond)) {
 		k.book.Ask(w.now, &k.seat)
+		k.await(deadline.Sub(w.now), func() bool { return k.answered() || k.book.Placed(&k.seat).Grant != nil })
+		if placed := k.book.Placed(&k.seat); placed.Grant != nil {
+			hold := k.holdFor(placed)
+			validUntil, err := hold.TakeEarly(context.Background(), placed.StartBy, func(wait time.Duration) bool {
+				return k.await(wait, func() bool { grant, _ := k.book.Granted(&k.seat); return grant.Grant == placed.Grant })
+			})
+			if k.begin(hold, validUntil, err) {
+				w.count("early starts")
+				return
+			}
+		}
 		hold, grant := k.awaitGrant(deadline.Sub(w.now))
 		if hold == nil {
 			break
 		}
 		hold.Doubtful, doubtful = doubtful, true
-		validUntil, err := hold.Take(context.Background(), grant.StartBy)
-		switch {
-		case err != nil:
-			w.checkRollback(k, hold.Nodes)
-		case k.lost:
-			hold.Release()
-		default:
-			q.nodes, q.slots, q.until, q.doneAt, q.keeper = hold.Nodes, int(hold.SlotsPerNode), validUntil, w.now.Add(q.length), k
-			w.checkStart(q)
-			w.every(q.lease/5, nil, func() bool { return w.failOver(q) })
-			k.run(hold, validUntil)
+		if validUntil, err := hold.Take(context.Background(), grant.StartBy); k.begin(hold, validUntil, err) {
 			return
 		}
 	}
 	k.book.Leave(&k.seat)
+}
+
+// begin runs the query to its end, if its nodes were taken.
+func (k *keeper) begin(hold *agents.Hold, validUntil time.Time, err error) (ran bool) {
+	switch w, q := k.w, k.q; {
+	case err != nil:
+		w.checkRollback(k, hold.Nodes)
+	case k.lost:
+		hold.Release()
+	default:
+		q.nodes, q.slots, q.until, q.doneAt, q.keeper = hold.Nodes, int(hold.SlotsPerNode), validUntil, w.now.Add(q.length), k
+		w.checkStart(q)
+		w.every(q.lease/5, nil, func() bool { return w.failOver(q) })
+		k.run(hold, validUntil)
+		return true
+	}
+	return false
 }
 
 // failOver has a query whose renewals fail turn to another leader.

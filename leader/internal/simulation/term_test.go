@@ -48,7 +48,7 @@ func (l *leader) campaign() {
 	if len(grants.Journaled) > 0 {
 		w.count("takeovers from the journal")
 	}
-	w.seat, w.latest, l.term = t, t, t
+	w.seat, w.latest, l.term, w.terms = t, t, t, append(w.terms, t)
 	w.count("terms")
 	w.logf("%s is the arbiter of term %d, with %v", l.instance, elected.Number, t.written)
 	w.every(200*time.Millisecond, l.process, t.tick)

@@ -37,6 +37,7 @@ type world struct {
 	store   *store.Store
 	seat    *term // nil while it is vacant
 	latest  *term
+	terms   []*term
 	nodes   []store.Node
 	leaders []*leader
 	agents  []*agent

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/slotd/slotd/internal/wake"
 	"github.com/slotd/slotd/internal/wire"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
@@ -36,10 +37,16 @@ type Seat struct {
 	round    uint32
 	order    *wire.Order
 	adopting bool
+	// early is true if it can use a grant that is still being written, which is placed.
+	early, left bool
+	placed      *wire.Grant
 	// grant is nil while it waits.
-	grant *wire.Grant
-	// answer gets the one grant or refusal of a request.
-	answer chan *wire.Reply
+	grant   *wire.Grant
+	refusal *apiv1.Error
+	// reason is what held it, as the arbiter said when it left.
+	reason string
+	// news is raised when any of these changes.
+	news wake.Signal
 }
 
 // Grant is leave to reserve.
@@ -91,10 +98,11 @@ func (b *Book) Batch(now time.Time, requests []*wire.Request) *wire.Requests {
 }
 
 func (b *Book) name(now time.Time, seat *Seat) {
-	seat.round++
+	seat.round, seat.placed = seat.round+1, nil
 	ask := &wire.Ask{
 		Id: seat.ID, Round: seat.round, Order: seat.order, Workload: seat.Workload, Org: seat.Org, User: seat.User, Actor: seat.Actor,
 		Label: seat.Label, Stream: seat.Stream, LeaseMs: seat.Lease.Milliseconds(), Attended: seat.Attended, Adopt: seat.adopting, Running: seat.grant,
+		Early: seat.early,
 	}
 	// No arbiter frees a grant sooner than its life after hearing from this
 	// leader, nor one with slots that agents still hold.
@@ -107,14 +115,19 @@ func (b *Book) take(now time.Time, seat *Seat, grant *wire.Grant) {
 		b.arrived++
 		seat.arrival = b.arrived
 	}
-	if b.seats[seat.ID], seat.grant = seat, grant; b.send != nil {
+	if b.seats[seat.ID], seat.grant, seat.placed = seat, grant, nil; b.send != nil {
 		b.name(now, seat)
 	}
 }
 
 // Ask asks for a grant. Asking again gives the last one back, and keeps the
 // ticket's place in the queue.
-func (b *Book) Ask(now time.Time, seat *Seat) { b.take(now, seat, nil) }
+func (b *Book) Ask(now time.Time, seat *Seat) {
+	// If this leader died after taking the nodes of a grant that was never written, no
+	// arbiter would know what fills them until the lease had passed.
+	seat.early = seat.arrival == 0 && seat.Lease <= apiv1.DefaultLease
+	b.take(now, seat, nil)
+}
 
 // Adopt asks for the running ticket with the seat's ID, whose leader is gone.
 // The answer fills the seat in. The seat must stay until then: a session that
@@ -156,6 +169,7 @@ func (b *Book) Receive(batch *wire.Replies) (events []Event, _ error) {
 	if b.received++; batch.GetSeq() != b.received {
 		return nil, errGap
 	}
+	events = make([]Event, 0, len(batch.GetReplies()))
 	for _, reply := range batch.GetReplies() {
 		switch seat := b.seats[reply.GetId()]; {
 		case reply.GetHeard() != 0:
@@ -174,6 +188,10 @@ func (b *Book) apply(seat *Seat, reply *wire.Reply) {
 	switch {
 	case reply.GetQueued() != nil:
 		seat.order = reply.GetQueued()
+	case reply.GetPlaced() != nil:
+		seat.order, seat.placed = reply.GetPlaced().GetOrder(), reply.GetPlaced()
+	case reply.GetCommitted():
+		seat.grant = seat.placed
 	case reply.GetGrant() != nil:
 		if was := reply.GetAdopted(); seat.adopting {
 			seat.Workload, seat.Org, seat.User, seat.Actor, seat.Label = was.GetWorkload(), was.GetOrg(), was.GetUser(), was.GetActor(), was.GetLabel()
@@ -181,14 +199,28 @@ func (b *Book) apply(seat *Seat, reply *wire.Reply) {
 		}
 		seat.order, seat.grant = reply.GetGrant().GetOrder(), reply.GetGrant()
 	default: // Refused or revoked.
+		seat.refusal = reply.GetRefused()
 		delete(b.seats, seat.ID)
 	}
 }
 
-// GrantOf returns the grant or the refusal in a reply to the seat.
-func (b *Book) GrantOf(seat *Seat, reply *wire.Reply) (Grant, error) {
-	if refusal := reply.GetRefused(); refusal != nil {
-		return Grant{}, refusal
+// Granted returns the seat's grant or refusal. While it waits it has neither.
+func (b *Book) Granted(seat *Seat) (Grant, error) {
+	if seat.refusal != nil {
+		return Grant{}, seat.refusal
 	}
-	return Grant{reply.GetGrant(), b.born.Add(time.Duration(reply.GetGrant().GetStamp()) + wire.GrantLife(seat.Lease))}, nil
+	return b.timed(seat, seat.grant), nil
+}
+
+// Placed returns the seat's grant if that is still being written. Its nodes may be
+// taken, but the query must not run until Granted returns the same.
+func (b *Book) Placed(seat *Seat) Grant {
+	if seat.grant != nil || seat.refusal != nil {
+		return Grant{}
+	}
+	return b.timed(seat, seat.placed)
+}
+
+func (b *Book) timed(seat *Seat, grant *wire.Grant) Grant {
+	return Grant{grant, b.born.Add(time.Duration(grant.GetStamp()) + wire.GrantLife(seat.Lease))}
 }

@@ -36,6 +36,7 @@ type Uplink struct {
 	view *view.View
 	// Changed is notified when an answer of Ready or Unanswered may have changed.
 	Changed wake.Broadcast
+	timers  wake.Timers
 
 	mu      sync.Mutex
 	book    *Book
@@ -53,8 +54,8 @@ type session struct {
 	term    int64
 	ready   bool
 	heardAt time.Time
-	// leaving has a channel for each release that waits for its answer.
-	leaving map[string]chan string
+	// leaving is the seats whose release waits for its answer.
+	leaving map[string]*Seat
 }
 
 // New returns an uplink without a session.
@@ -98,7 +99,7 @@ func (u *Uplink) Distrust() string {
 func (u *Uplink) Run(ctx context.Context) {
 	var arbiter store.Arbiter
 	for u.view.Changed.Await(ctx, func() bool { arbiter = u.view.Now().Arbiter; return arbiter.Term != 0 }) {
-		s := &session{outbox: transport.NewOutbox[*wire.Request](), leaving: map[string]chan string{}, term: arbiter.Term, heardAt: time.Now()}
+		s := &session{outbox: transport.NewOutbox[*wire.Request](), leaving: map[string]*Seat{}, term: arbiter.Term, heardAt: time.Now()}
 		s.ctx, s.end = context.WithCancel(ctx)
 		err := u.converse(s, arbiter)
 		u.locked(func() {
@@ -106,6 +107,9 @@ func (u *Uplink) Run(ctx context.Context) {
 				u.failure = nil
 			}
 			u.book.Close()
+			for _, seat := range s.leaving {
+				seat.confirmLeave(seat.reason)
+			}
 		})
 		u.Changed.Notify()
 		if s.ready && ctx.Err() == nil {
@@ -186,9 +190,10 @@ func (u *Uplink) receive(s *session, arbiter store.Arbiter, batch *wire.Replies)
 		s.heardAt, u.unanswered = time.Now(), 0
 		events, err = u.book.Receive(batch)
 		for _, e := range events {
-			if answer := s.leaving[e.GetId()]; answer != nil && e.GetReleased() != nil {
-				answer <- e.GetReleased().GetReason()
-				delete(s.leaving, e.GetId())
+			if e.Seat != nil && e.GetQueued() == nil {
+				e.Seat.news.Raise()
+			} else if seat := s.leaving[e.GetId()]; seat != nil && e.GetReleased() != nil {
+				seat.confirmLeave(e.GetReleased().GetReason())
 			}
 			s.ready = s.ready || e.GetReady() != nil
 		}
@@ -202,8 +207,6 @@ func (u *Uplink) receive(s *session, arbiter store.Arbiter, batch *wire.Replies)
 			e.Seat.Holder.Queued()
 		case e.GetRevoked() != nil:
 			e.Seat.Holder.Revoked(e.GetRevoked().GetMoved())
-		case e.Seat != nil:
-			e.Seat.answer <- e.Reply
 		}
 	}
 	return err
