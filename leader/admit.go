@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/slotd/slotd/internal/agentcall"
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/wake"
 	"github.com/slotd/slotd/leader/internal/agents"
@@ -103,8 +104,8 @@ func (l *Leader) holdRequest(t *Ticket, grant uplink.Grant) agents.Request {
 		Ticket: t.seat.ID, Workload: t.seat.Workload, Nodes: grant.GetNodes(), SlotsPerNode: grant.GetSlotsPerNode(),
 		TTLMillis: int64(rules.ReservedTTLMillis), Lease: t.seat.Lease, Changed: &t.changed, Lost: t.holdLost, Overdraft: t.bypass,
 		Handovers: grant.GetHandovers(),
-		Share: &apiv1.Share{
-			Fraction: workload.ResourceShare, LimitCpu: rules.LimitCPU, Fixed: rules.FixedAllowance,
+		Share: agentcall.Share{
+			Fraction: workload.ResourceShare, LimitCPU: rules.LimitCPU, Fixed: rules.FixedAllowance,
 			Background: workload.RoleGroup == policy.RoleBackground,
 		},
 	}

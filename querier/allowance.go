@@ -3,9 +3,9 @@ package querier
 import (
 	"cmp"
 
+	"github.com/slotd/slotd/internal/agentcall"
 	"github.com/slotd/slotd/internal/exact"
 	"github.com/slotd/slotd/internal/wake"
-	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/pkg/policy"
 )
 
@@ -16,16 +16,6 @@ type Allowance struct {
 	CPUCores float64
 }
 
-// share is the comparable form of apiv1.Share.
-type share struct {
-	fraction                    float64
-	limitCPU, fixed, background bool
-}
-
-func shareOf(s *apiv1.Share) share {
-	return share{s.GetFraction(), s.GetLimitCpu(), s.GetFixed(), s.GetBackground()}
-}
-
 // resources is what the node has to share out.
 type resources struct {
 	Capacity
@@ -34,13 +24,13 @@ type resources struct {
 }
 
 // whole returns what all queries of a workload may use together.
-func (r resources) whole(s share) Allowance {
-	fraction := exact.Decimal(cmp.Or(s.fraction, 1))
-	if s.background && r.role == policy.RoleBackground {
+func (r resources) whole(s agentcall.Share) Allowance {
+	fraction := exact.Decimal(cmp.Or(s.Fraction, 1))
+	if s.Background && r.role == policy.RoleBackground {
 		fraction = exact.Int(1)
 	}
 	whole := Allowance{MemoryBytes: exact.Int(r.MemoryBytes).Times(exact.Decimal(r.poolFraction)).Times(fraction).Floor()}
-	if s.limitCPU {
+	if s.LimitCPU {
 		whole.CPUCores = exact.Decimal(r.CPUCores).Times(fraction).Float()
 	}
 	return whole
@@ -52,7 +42,7 @@ type group struct {
 	running int
 	// share is that of the query that started last, so that a change of policy
 	// reaches those that run already.
-	share share
+	share agentcall.Share
 	whole Allowance
 	// version is the node's version when the allowance last changed.
 	version uint64
@@ -60,7 +50,7 @@ type group struct {
 }
 
 func (g *group) allowance() Allowance {
-	if g.share.fixed || g.running <= 1 {
+	if g.share.Fixed || g.running <= 1 {
 		return g.whole
 	}
 	return Allowance{g.whole.MemoryBytes / int64(g.running), g.whole.CPUCores / float64(g.running)}

@@ -71,10 +71,10 @@ func (s *service) Exchange(stream apiv1.Agent_ExchangeServer) error {
 }
 
 func (c *caller) answer() error {
-	for {
-		batch, err := c.stream.Recv()
+	for decoder := new(agentcall.Decoder); ; {
+		calls, err := decoder.Receive(c.stream)
 		if err == nil {
-			err = c.send(batch.GetCalls())
+			err = c.send(calls)
 		}
 		if err != nil {
 			return err
@@ -83,7 +83,7 @@ func (c *caller) answer() error {
 }
 
 // send makes the calls and sends their results together with any news.
-func (c *caller) send(calls []*apiv1.AgentCall) error {
+func (c *caller) send(calls []agentcall.Call) error {
 	c.sending.Lock()
 	defer c.sending.Unlock()
 	if c.closed {
@@ -92,9 +92,10 @@ func (c *caller) send(calls []*apiv1.AgentCall) error {
 	n, stopped := c.node, false
 	answers := &apiv1.AgentAnswers{Results: make([]apiv1.AgentResult, len(calls))}
 	n.do(func(now time.Time) {
-		for i, call := range calls {
-			answers.Results[i] = agentcall.Result(n.apply(now, call, c))
+		for i := range calls {
+			answers.Results[i] = agentcall.Result(n.apply(now, &calls[i], c))
 		}
+		n.settle(now) // Releases change allowances.
 		for _, g := range n.groups {
 			if a := g.allowance(); g.version > c.version && g.running > 0 {
 				answers.Allowances = append(answers.Allowances, &apiv1.Allowance{Workload: g.name, MemoryBytes: a.MemoryBytes, CpuCores: a.CPUCores})

@@ -10,7 +10,6 @@ import (
 	"github.com/slotd/slotd/internal/agentcall"
 	"github.com/slotd/slotd/internal/process"
 	"github.com/slotd/slotd/internal/wake"
-	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/reservation"
 )
 
@@ -79,7 +78,7 @@ func (n *node) settle(now time.Time) {
 			n.drop(ended.Ticket, r, ErrExpired)
 		}
 		r.setCaller(nil)
-		if r.cancel(ErrReleased); r.group != nil {
+		if r.end(ErrReleased); r.group != nil {
 			n.leaveGroup(r)
 		}
 	}
@@ -87,7 +86,7 @@ func (n *node) settle(now time.Time) {
 
 // drop stops work that its leader has not released, and tells that leader.
 func (n *node) drop(ticket string, r *Reservation, cause error) {
-	if r.cancel(cause); n.callers[r.caller] {
+	if r.end(cause); n.callers[r.caller] {
 		r.caller.dropped = append(r.caller.dropped, ticket)
 		r.caller.urgent.Raise()
 	}
@@ -96,33 +95,38 @@ func (n *node) drop(ticket string, r *Reservation, cause error) {
 
 // apply makes one call, and brings the work in line with it. from is the stream
 // that it came on, if any.
-func (n *node) apply(now time.Time, call *apiv1.AgentCall, from *caller) error {
+func (n *node) apply(now time.Time, call *agentcall.Call, from *caller) error {
 	ticket, err := n.slots.Apply(now, call)
-	n.settle(now) // The call may have replaced an earlier attempt of the ticket.
-	reserve, r := call.GetReserve(), n.held[ticket]
-	if reserve != nil {
+	if call.Kind == agentcall.Reserve {
+		n.settle(now) // It may have replaced an earlier attempt of the ticket.
 		n.metrics.reserves[agentcall.Result(err)].Inc()
 	}
-	switch {
-	case err != nil:
-	case reserve != nil && r == nil:
-		r = &Reservation{node: n, workload: reserve.GetWorkload(), slots: int(reserve.GetSlots()), share: shareOf(reserve.GetShare())}
-		r.ctx, r.cancel = context.WithCancelCause(context.Background())
-		n.held[ticket] = r
-	case call.GetStart() != nil, call.GetRenew() != nil:
+	if err != nil {
+		return err
+	}
+	switch call.Kind {
+	case agentcall.Reserve:
+		if n.held[ticket] == nil {
+			n.held[ticket] = &Reservation{node: n, workload: call.Workload, slots: int(call.Slots), share: call.Share}
+		}
+	case agentcall.Start, agentcall.Renew:
+		r := n.held[ticket]
 		if r.setCaller(from); r.group == nil {
 			n.joinGroup(r)
 		}
-	case call.GetRevoke() != nil:
-		n.drop(ticket, r, ErrReleased)
+	case agentcall.Revoke:
+		n.drop(ticket, n.held[ticket], ErrReleased)
+	default:
 	}
-	return err
+	return nil
 }
 
 func (n *node) lookup(ticket string) (found *Reservation, ok bool) {
 	n.do(func(time.Time) {
-		if r := n.held[ticket]; r != nil && r.group != nil && r.ctx.Err() == nil {
-			found, ok = r, true
+		if r := n.held[ticket]; r != nil && r.group != nil && !r.ended {
+			if found, ok = r, true; r.ctx == nil {
+				r.ctx, r.cancel = context.WithCancelCause(context.Background())
+			}
 		}
 	})
 	return found, ok

@@ -20,14 +20,22 @@ type Reservation struct {
 	node     *node
 	workload string
 	slots    int
-	share    share
-	ctx      context.Context //nolint:containedctx // The context is what a reservation hands out.
-	cancel   context.CancelCauseFunc
+	share    agentcall.Share
+	// ctx is made when the reservation is first looked up.
+	ctx    context.Context //nolint:containedctx // The context is what a reservation hands out.
+	cancel context.CancelCauseFunc
 
 	// These are guarded by node.mu, and set once it runs.
 	group *group
 	// caller is the stream that last started or renewed it, if any.
 	caller *caller
+	ended  bool
+}
+
+func (r *Reservation) end(cause error) {
+	if r.ended = true; r.cancel != nil {
+		r.cancel(cause)
+	}
 }
 
 func (r *Reservation) setCaller(c *caller) {

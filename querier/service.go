@@ -46,7 +46,7 @@ func (s *service) GetReservation(_ context.Context, req *apiv1.GetReservationReq
 func (s *service) call(ticket string, call *apiv1.AgentCall) (reply *apiv1.Reservation, err error) {
 	n := s.node
 	n.do(func(now time.Time) {
-		err = n.apply(now, call, nil)
+		err = n.apply(now, new(agentcall.Of(call)), nil)
 		switch agentcall.Result(err) {
 		case apiv1.AgentResult_AGENT_RESULT_OK:
 			if entry, ok := n.slots.Lookup(ticket); ok {

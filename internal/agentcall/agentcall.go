@@ -1,5 +1,5 @@
-// Package agentcall makes the calls of the reservation protocol on a ledger. It
-// is pure, and is all of an agent that decides about slots.
+// Package agentcall is the calls of the reservation protocol: their encoding, and
+// their effect on a ledger, which is pure and is all of an agent that decides about slots.
 package agentcall
 
 import (
@@ -32,51 +32,51 @@ type Slots struct {
 }
 
 // Apply makes one call. It returns the ticket that the call is about.
-func (s *Slots) Apply(now time.Time, call *apiv1.AgentCall) (ticket string, err error) {
+func (s *Slots) Apply(now time.Time, call *Call) (ticket string, err error) {
 	if s.Stopped {
 		return "", ErrStopped
 	}
-	switch call := call.GetCall().(type) {
-	case *apiv1.AgentCall_Reserve:
-		return call.Reserve.GetAttempt().GetTicket(), s.reserve(now, call.Reserve)
-	case *apiv1.AgentCall_Start:
-		attempt := attemptOf(call.Start.GetAttempt())
-		return attempt.Ticket, s.Start(now, attempt, millis(call.Start.GetLeaseMs()))
-	case *apiv1.AgentCall_Renew:
-		return call.Renew.GetTicket(), s.renew(now, call.Renew)
-	case *apiv1.AgentCall_Release:
-		attempt := attemptOf(call.Release.GetAttempt())
+	switch attempt := call.Attempt; call.Kind {
+	case Reserve:
+		return attempt.Ticket, s.reserve(now, call)
+	case Start:
+		return attempt.Ticket, s.Start(now, attempt, millis(call.Millis))
+	case Renew:
+		return call.Ticket, s.renew(now, call)
+	case Release:
 		if !wellFormed(attempt) {
 			return "", reservation.ErrInvalid
 		}
 		s.Release(now, attempt)
 		return attempt.Ticket, nil
-	case *apiv1.AgentCall_Revoke:
-		return call.Revoke.GetTicket(), s.Revoke(attemptOf(call.Revoke))
-	case *apiv1.AgentCall_Probe:
-		if held, ok := s.Lookup(call.Probe); !ok || !held.Deadline.After(now) {
+	case Revoke:
+		return attempt.Ticket, s.Revoke(attempt)
+	case Probe:
+		if held, ok := s.Lookup(call.Ticket); !ok || !held.Deadline.After(now) {
 			err = reservation.ErrNotHeld
 		}
-		return call.Probe, err
+		return call.Ticket, err
 	default:
 		return "", reservation.ErrInvalid
 	}
 }
 
-func (s *Slots) reserve(now time.Time, req *apiv1.ReserveRequest) error {
-	attempt, fraction, ttl := attemptOf(req.GetAttempt()), req.GetShare().GetFraction(), s.TTL
-	if req.GetTtlMs() != 0 {
-		ttl = millis(req.GetTtlMs())
+func (s *Slots) reserve(now time.Time, call *Call) error {
+	attempt, fraction, ttl := call.Attempt, call.Share.Fraction, s.TTL
+	if call.Millis != 0 {
+		ttl = millis(call.Millis)
 	}
-	if inRange := fraction >= 0 && fraction <= 1; !inRange || !wellFormed(attempt) || len(req.GetWorkload()) > text.MaxNameBytes {
+	if inRange := fraction >= 0 && fraction <= 1; !inRange || !wellFormed(attempt) || len(call.Workload) > text.MaxNameBytes {
 		return reservation.ErrInvalid
 	}
-	if held, _ := s.Lookup(attempt.Ticket); s.Draining && held.Attempt != attempt {
-		return ErrDraining
+	if s.Draining {
+		if held, _ := s.Lookup(attempt.Ticket); held.Attempt != attempt {
+			return ErrDraining
+		}
 	}
-	demand := reservation.Demand{Slots: int(req.GetSlots()), Lane: int(req.GetLane()), Overdraft: req.GetOverdraft()}
-	if req.Lane == nil && demand.Slots > 0 {
-		lanes := reservation.LanesFor(s.Lanes, []string{req.GetWorkload()}, 0)
+	demand := reservation.Demand{Slots: int(call.Slots), Lane: int(call.Lane), Overdraft: call.Overdraft}
+	if !call.HasLane && demand.Slots > 0 {
+		lanes := reservation.LanesFor(s.Lanes, []string{call.Workload}, 0)
 		if len(lanes) == 0 {
 			return reservation.ErrFull
 		}
@@ -85,21 +85,16 @@ func (s *Slots) reserve(now time.Time, req *apiv1.ReserveRequest) error {
 	return s.Reserve(now, attempt, demand, ttl)
 }
 
-func (s *Slots) renew(now time.Time, req *apiv1.RenewRequest) error {
-	if req.GetAttempt() != nil {
-		attempt := attemptOf(req.GetAttempt())
-		if !wellFormed(attempt) || attempt.Ticket != req.GetTicket() {
+func (s *Slots) renew(now time.Time, call *Call) error {
+	if call.HasAttempt {
+		if !wellFormed(call.Attempt) || call.Attempt.Ticket != call.Ticket {
 			return reservation.ErrInvalid
 		}
-		if err := s.Adopt(now, attempt, req.GetHandovers()); err != nil {
+		if err := s.Adopt(now, call.Attempt, call.Handovers); err != nil {
 			return err
 		}
 	}
-	return s.Renew(now, req.GetTicket(), millis(req.GetLeaseMs()))
-}
-
-func attemptOf(a *apiv1.Attempt) reservation.Attempt {
-	return reservation.Attempt{Ticket: a.GetTicket(), Issuer: a.GetIssuer(), Seq: a.GetSeq()}
+	return s.Renew(now, call.Ticket, millis(call.Millis))
 }
 
 func wellFormed(a reservation.Attempt) bool {

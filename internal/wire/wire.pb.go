@@ -130,13 +130,13 @@ func (x *Requests) GetSeq() uint64 {
 
 type Request struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Types that are valid to be assigned to Request:
-	//
-	//	*Request_Hello
-	//	*Request_Ask
-	//	*Request_Synced
-	//	*Request_Release
-	Request       isRequest_Request `protobuf_oneof:"request"`
+	// One of these is set. As a oneof they would be encoded by reflection.
+	Hello *Hello `protobuf:"bytes,1,opt,name=hello,proto3" json:"hello,omitempty"`
+	Ask   *Ask   `protobuf:"bytes,2,opt,name=ask,proto3" json:"ask,omitempty"`
+	// All the leader's tickets have been named: any other is over.
+	Synced *Synced `protobuf:"bytes,4,opt,name=synced,proto3" json:"synced,omitempty"`
+	// This ticket, waiting or granted, is over.
+	Release       string `protobuf:"bytes,5,opt,name=release,proto3" json:"release,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -171,78 +171,33 @@ func (*Request) Descriptor() ([]byte, []int) {
 	return file_internal_wire_wire_proto_rawDescGZIP(), []int{2}
 }
 
-func (x *Request) GetRequest() isRequest_Request {
-	if x != nil {
-		return x.Request
-	}
-	return nil
-}
-
 func (x *Request) GetHello() *Hello {
 	if x != nil {
-		if x, ok := x.Request.(*Request_Hello); ok {
-			return x.Hello
-		}
+		return x.Hello
 	}
 	return nil
 }
 
 func (x *Request) GetAsk() *Ask {
 	if x != nil {
-		if x, ok := x.Request.(*Request_Ask); ok {
-			return x.Ask
-		}
+		return x.Ask
 	}
 	return nil
 }
 
 func (x *Request) GetSynced() *Synced {
 	if x != nil {
-		if x, ok := x.Request.(*Request_Synced); ok {
-			return x.Synced
-		}
+		return x.Synced
 	}
 	return nil
 }
 
 func (x *Request) GetRelease() string {
 	if x != nil {
-		if x, ok := x.Request.(*Request_Release); ok {
-			return x.Release
-		}
+		return x.Release
 	}
 	return ""
 }
-
-type isRequest_Request interface {
-	isRequest_Request()
-}
-
-type Request_Hello struct {
-	Hello *Hello `protobuf:"bytes,1,opt,name=hello,proto3,oneof"`
-}
-
-type Request_Ask struct {
-	Ask *Ask `protobuf:"bytes,2,opt,name=ask,proto3,oneof"`
-}
-
-type Request_Synced struct {
-	// All the leader's tickets have been named: any other is over.
-	Synced *Synced `protobuf:"bytes,4,opt,name=synced,proto3,oneof"`
-}
-
-type Request_Release struct {
-	// This ticket, waiting or granted, is over.
-	Release string `protobuf:"bytes,5,opt,name=release,proto3,oneof"`
-}
-
-func (*Request_Hello) isRequest_Request() {}
-
-func (*Request_Ask) isRequest_Request() {}
-
-func (*Request_Synced) isRequest_Request() {}
-
-func (*Request_Release) isRequest_Request() {}
 
 type Hello struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
@@ -623,18 +578,20 @@ type Reply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	Round uint32                 `protobuf:"varint,2,opt,name=round,proto3" json:"round,omitempty"`
-	// Types that are valid to be assigned to Reply:
-	//
-	//	*Reply_Ready
-	//	*Reply_Queued
-	//	*Reply_Grant
-	//	*Reply_Refused
-	//	*Reply_Revoked
-	//	*Reply_Released
-	//	*Reply_Heard
-	//	*Reply_Placed
-	//	*Reply_Committed
-	Reply isReply_Reply `protobuf_oneof:"reply"`
+	// One of these is set. As a oneof they would be encoded by reflection.
+	// The session is synced and the arbiter is granting.
+	Ready    *Synced   `protobuf:"bytes,3,opt,name=ready,proto3" json:"ready,omitempty"`
+	Queued   *Order    `protobuf:"bytes,4,opt,name=queued,proto3" json:"queued,omitempty"`
+	Grant    *Grant    `protobuf:"bytes,5,opt,name=grant,proto3" json:"grant,omitempty"`
+	Refused  *v1.Error `protobuf:"bytes,6,opt,name=refused,proto3" json:"refused,omitempty"`
+	Revoked  *Revoked  `protobuf:"bytes,7,opt,name=revoked,proto3" json:"revoked,omitempty"`
+	Released *Released `protobuf:"bytes,8,opt,name=released,proto3" json:"released,omitempty"`
+	// A heartbeat, with the leader's latest stamp.
+	Heard int64 `protobuf:"varint,9,opt,name=heard,proto3" json:"heard,omitempty"`
+	// A grant that is being written. Its nodes may be taken, but it must not run.
+	Placed *Grant `protobuf:"bytes,11,opt,name=placed,proto3" json:"placed,omitempty"`
+	// That grant is in etcd.
+	Committed bool `protobuf:"varint,12,opt,name=committed,proto3" json:"committed,omitempty"`
 	// With the grant of an adopted ticket: what its first leader asked for.
 	Adopted       *Ask `protobuf:"bytes,10,opt,name=adopted,proto3" json:"adopted,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -685,90 +642,65 @@ func (x *Reply) GetRound() uint32 {
 	return 0
 }
 
-func (x *Reply) GetReply() isReply_Reply {
-	if x != nil {
-		return x.Reply
-	}
-	return nil
-}
-
 func (x *Reply) GetReady() *Synced {
 	if x != nil {
-		if x, ok := x.Reply.(*Reply_Ready); ok {
-			return x.Ready
-		}
+		return x.Ready
 	}
 	return nil
 }
 
 func (x *Reply) GetQueued() *Order {
 	if x != nil {
-		if x, ok := x.Reply.(*Reply_Queued); ok {
-			return x.Queued
-		}
+		return x.Queued
 	}
 	return nil
 }
 
 func (x *Reply) GetGrant() *Grant {
 	if x != nil {
-		if x, ok := x.Reply.(*Reply_Grant); ok {
-			return x.Grant
-		}
+		return x.Grant
 	}
 	return nil
 }
 
 func (x *Reply) GetRefused() *v1.Error {
 	if x != nil {
-		if x, ok := x.Reply.(*Reply_Refused); ok {
-			return x.Refused
-		}
+		return x.Refused
 	}
 	return nil
 }
 
 func (x *Reply) GetRevoked() *Revoked {
 	if x != nil {
-		if x, ok := x.Reply.(*Reply_Revoked); ok {
-			return x.Revoked
-		}
+		return x.Revoked
 	}
 	return nil
 }
 
 func (x *Reply) GetReleased() *Released {
 	if x != nil {
-		if x, ok := x.Reply.(*Reply_Released); ok {
-			return x.Released
-		}
+		return x.Released
 	}
 	return nil
 }
 
 func (x *Reply) GetHeard() int64 {
 	if x != nil {
-		if x, ok := x.Reply.(*Reply_Heard); ok {
-			return x.Heard
-		}
+		return x.Heard
 	}
 	return 0
 }
 
 func (x *Reply) GetPlaced() *Grant {
 	if x != nil {
-		if x, ok := x.Reply.(*Reply_Placed); ok {
-			return x.Placed
-		}
+		return x.Placed
 	}
 	return nil
 }
 
 func (x *Reply) GetCommitted() bool {
 	if x != nil {
-		if x, ok := x.Reply.(*Reply_Committed); ok {
-			return x.Committed
-		}
+		return x.Committed
 	}
 	return false
 }
@@ -779,68 +711,6 @@ func (x *Reply) GetAdopted() *Ask {
 	}
 	return nil
 }
-
-type isReply_Reply interface {
-	isReply_Reply()
-}
-
-type Reply_Ready struct {
-	// The session is synced and the arbiter is granting.
-	Ready *Synced `protobuf:"bytes,3,opt,name=ready,proto3,oneof"`
-}
-
-type Reply_Queued struct {
-	Queued *Order `protobuf:"bytes,4,opt,name=queued,proto3,oneof"`
-}
-
-type Reply_Grant struct {
-	Grant *Grant `protobuf:"bytes,5,opt,name=grant,proto3,oneof"`
-}
-
-type Reply_Refused struct {
-	Refused *v1.Error `protobuf:"bytes,6,opt,name=refused,proto3,oneof"`
-}
-
-type Reply_Revoked struct {
-	Revoked *Revoked `protobuf:"bytes,7,opt,name=revoked,proto3,oneof"`
-}
-
-type Reply_Released struct {
-	Released *Released `protobuf:"bytes,8,opt,name=released,proto3,oneof"`
-}
-
-type Reply_Heard struct {
-	// A heartbeat, with the leader's latest stamp.
-	Heard int64 `protobuf:"varint,9,opt,name=heard,proto3,oneof"`
-}
-
-type Reply_Placed struct {
-	// A grant that is being written. Its nodes may be taken, but it must not run.
-	Placed *Grant `protobuf:"bytes,11,opt,name=placed,proto3,oneof"`
-}
-
-type Reply_Committed struct {
-	// That grant is in etcd.
-	Committed bool `protobuf:"varint,12,opt,name=committed,proto3,oneof"`
-}
-
-func (*Reply_Ready) isReply_Reply() {}
-
-func (*Reply_Queued) isReply_Reply() {}
-
-func (*Reply_Grant) isReply_Reply() {}
-
-func (*Reply_Refused) isReply_Reply() {}
-
-func (*Reply_Revoked) isReply_Reply() {}
-
-func (*Reply_Released) isReply_Reply() {}
-
-func (*Reply_Heard) isReply_Reply() {}
-
-func (*Reply_Placed) isReply_Reply() {}
-
-func (*Reply_Committed) isReply_Reply() {}
 
 // Revoked says that a running ticket is not this leader's.
 type Revoked struct {
@@ -1353,13 +1223,12 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\bRequests\x12\x14\n" +
 	"\x05stamp\x18\x01 \x01(\x03R\x05stamp\x122\n" +
 	"\brequests\x18\x02 \x03(\v2\x16.slotd.wire.v1.RequestR\brequests\x12\x10\n" +
-	"\x03seq\x18\x03 \x01(\x04R\x03seq\"\xb7\x01\n" +
-	"\aRequest\x12,\n" +
-	"\x05hello\x18\x01 \x01(\v2\x14.slotd.wire.v1.HelloH\x00R\x05hello\x12&\n" +
-	"\x03ask\x18\x02 \x01(\v2\x12.slotd.wire.v1.AskH\x00R\x03ask\x12/\n" +
-	"\x06synced\x18\x04 \x01(\v2\x15.slotd.wire.v1.SyncedH\x00R\x06synced\x12\x1a\n" +
-	"\arelease\x18\x05 \x01(\tH\x00R\areleaseB\t\n" +
-	"\arequest\"e\n" +
+	"\x03seq\x18\x03 \x01(\x04R\x03seq\"\xa4\x01\n" +
+	"\aRequest\x12*\n" +
+	"\x05hello\x18\x01 \x01(\v2\x14.slotd.wire.v1.HelloR\x05hello\x12$\n" +
+	"\x03ask\x18\x02 \x01(\v2\x12.slotd.wire.v1.AskR\x03ask\x12-\n" +
+	"\x06synced\x18\x04 \x01(\v2\x15.slotd.wire.v1.SyncedR\x06synced\x12\x18\n" +
+	"\arelease\x18\x05 \x01(\tR\arelease\"e\n" +
 	"\x05Hello\x12\x16\n" +
 	"\x06leader\x18\x01 \x01(\tR\x06leader\x12\x1a\n" +
 	"\binstance\x18\x02 \x01(\tR\binstance\x12\x14\n" +
@@ -1388,22 +1257,21 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\x03seq\x18\x02 \x01(\x04R\x03seq\"K\n" +
 	"\aReplies\x12.\n" +
 	"\areplies\x18\x01 \x03(\v2\x14.slotd.wire.v1.ReplyR\areplies\x12\x10\n" +
-	"\x03seq\x18\x02 \x01(\x04R\x03seq\"\xf1\x03\n" +
+	"\x03seq\x18\x02 \x01(\x04R\x03seq\"\xd6\x03\n" +
 	"\x05Reply\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
-	"\x05round\x18\x02 \x01(\rR\x05round\x12-\n" +
-	"\x05ready\x18\x03 \x01(\v2\x15.slotd.wire.v1.SyncedH\x00R\x05ready\x12.\n" +
-	"\x06queued\x18\x04 \x01(\v2\x14.slotd.wire.v1.OrderH\x00R\x06queued\x12,\n" +
-	"\x05grant\x18\x05 \x01(\v2\x14.slotd.wire.v1.GrantH\x00R\x05grant\x12+\n" +
-	"\arefused\x18\x06 \x01(\v2\x0f.slotd.v1.ErrorH\x00R\arefused\x122\n" +
-	"\arevoked\x18\a \x01(\v2\x16.slotd.wire.v1.RevokedH\x00R\arevoked\x125\n" +
-	"\breleased\x18\b \x01(\v2\x17.slotd.wire.v1.ReleasedH\x00R\breleased\x12\x16\n" +
-	"\x05heard\x18\t \x01(\x03H\x00R\x05heard\x12.\n" +
-	"\x06placed\x18\v \x01(\v2\x14.slotd.wire.v1.GrantH\x00R\x06placed\x12\x1e\n" +
-	"\tcommitted\x18\f \x01(\bH\x00R\tcommitted\x12,\n" +
+	"\x05round\x18\x02 \x01(\rR\x05round\x12+\n" +
+	"\x05ready\x18\x03 \x01(\v2\x15.slotd.wire.v1.SyncedR\x05ready\x12,\n" +
+	"\x06queued\x18\x04 \x01(\v2\x14.slotd.wire.v1.OrderR\x06queued\x12*\n" +
+	"\x05grant\x18\x05 \x01(\v2\x14.slotd.wire.v1.GrantR\x05grant\x12)\n" +
+	"\arefused\x18\x06 \x01(\v2\x0f.slotd.v1.ErrorR\arefused\x120\n" +
+	"\arevoked\x18\a \x01(\v2\x16.slotd.wire.v1.RevokedR\arevoked\x123\n" +
+	"\breleased\x18\b \x01(\v2\x17.slotd.wire.v1.ReleasedR\breleased\x12\x14\n" +
+	"\x05heard\x18\t \x01(\x03R\x05heard\x12,\n" +
+	"\x06placed\x18\v \x01(\v2\x14.slotd.wire.v1.GrantR\x06placed\x12\x1c\n" +
+	"\tcommitted\x18\f \x01(\bR\tcommitted\x12,\n" +
 	"\aadopted\x18\n" +
-	" \x01(\v2\x12.slotd.wire.v1.AskR\aadoptedB\a\n" +
-	"\x05reply\"\x1f\n" +
+	" \x01(\v2\x12.slotd.wire.v1.AskR\aadopted\"\x1f\n" +
 	"\aRevoked\x12\x14\n" +
 	"\x05moved\x18\x01 \x01(\bR\x05moved\"\xf4\x01\n" +
 	"\x05Grant\x12*\n" +
@@ -1556,23 +1424,6 @@ func init() { file_internal_wire_wire_proto_init() }
 func file_internal_wire_wire_proto_init() {
 	if File_internal_wire_wire_proto != nil {
 		return
-	}
-	file_internal_wire_wire_proto_msgTypes[2].OneofWrappers = []any{
-		(*Request_Hello)(nil),
-		(*Request_Ask)(nil),
-		(*Request_Synced)(nil),
-		(*Request_Release)(nil),
-	}
-	file_internal_wire_wire_proto_msgTypes[8].OneofWrappers = []any{
-		(*Reply_Ready)(nil),
-		(*Reply_Queued)(nil),
-		(*Reply_Grant)(nil),
-		(*Reply_Refused)(nil),
-		(*Reply_Revoked)(nil),
-		(*Reply_Released)(nil),
-		(*Reply_Heard)(nil),
-		(*Reply_Placed)(nil),
-		(*Reply_Committed)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

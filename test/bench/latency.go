@@ -1,9 +1,9 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"strings"
+	"sync"
 	"time"
 )
 
@@ -13,8 +13,6 @@ const (
 	admitOverGRPC = "admit over gRPC, one caller"
 	admitOverHTTP = "admit over HTTP, one caller"
 	handOver      = "release to the next waiter running"
-	// queueTime lets a waiter reach the arbiter's queue before the holder releases.
-	queueTime = 2 * time.Millisecond
 )
 
 func latency(ctx context.Context, r *run, servers *rig) error {
@@ -40,7 +38,7 @@ func latency(ctx context.Context, r *run, servers *rig) error {
 			return time.Since(began), err
 		}),
 		r.medianOf(admitAlone, admitting(ctx, c.embedded)),
-		r.medianOf(handOver, handingOver(ctx, c.embedded)),
+		func() error { return r.handingOver(ctx, c.embedded) },
 		r.medianOf(admitOverGRPC, admitting(ctx, overGRPC)),
 		r.medianOf(admitOverHTTP, admitting(ctx, overHTTP)))
 }
@@ -74,24 +72,28 @@ func admitting(ctx context.Context, admit semaphore) func() (time.Duration, erro
 	}
 }
 
-// handingOver has a user's one place go from a holder on one leader to a waiter
-// on the other, by turns.
-func handingOver(ctx context.Context, admit semaphore) func() (time.Duration, error) {
-	next, turn := queries(0), 0
-	return func() (time.Duration, error) {
-		turn++
-		release, err := admit(ctx, turn, next())
-		if err != nil {
-			return 0, err
+// handingOver has three callers, on both leaders, share a user's one place. Each
+// releases as soon as it runs, so another is always waiting.
+func (r *run) handingOver(ctx context.Context, admit semaphore) error {
+	var mu sync.Mutex
+	var releasedAt time.Time
+	var millis []float64
+	err := repeat(3, r.sample/3, func(caller int) func() error {
+		next := queries(0)
+		return func() error {
+			release, err := admit(ctx, caller, next())
+			if err != nil {
+				return err
+			}
+			mu.Lock()
+			if !releasedAt.IsZero() {
+				millis = append(millis, time.Since(releasedAt).Seconds()*1000)
+			}
+			releasedAt = time.Now()
+			mu.Unlock()
+			return release()
 		}
-		var releasedAt time.Time
-		released := make(chan error, 1)
-		time.AfterFunc(queueTime, func() { releasedAt = time.Now(); released <- release() })
-		releaseNext, err := admit(ctx, turn+1, next())
-		runningAt := time.Now()
-		if err := cmp.Or(<-released, err); err != nil {
-			return 0, err
-		}
-		return runningAt.Sub(releasedAt), releaseNext()
-	}
+	})
+	r.add(handOver, "ms", quantile(millis, 0.5))
+	return err
 }

@@ -1,12 +1,14 @@
 package agents
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"slices"
 	"sync"
 	"time"
 
+	"github.com/slotd/slotd/internal/agentcall"
 	"github.com/slotd/slotd/internal/wake"
 	"github.com/slotd/slotd/internal/wire"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
@@ -41,12 +43,21 @@ func (a Answer) hopeless() bool { return a.Dropped() || errors.Is(a.Err, errRefu
 
 // Call is a message for agents.
 type Call struct {
-	*apiv1.AgentCall
-	// Then, if set, follows without a wait for the answer. The first refusal of the
-	// two is their answer.
-	Then *apiv1.AgentCall
+	// Encoded is an apiv1.AgentCalls of one call, or with pair of two. The first
+	// refusal is the answer to both.
+	Encoded []byte
+	pair    bool
 	// resendUntil is how long it is worth sending again on a new stream.
 	resendUntil time.Time
+}
+
+func encode(calls ...agentcall.Call) Call {
+	var scratch [256]byte
+	encoded := scratch[:0]
+	for i := range calls {
+		encoded = calls[i].Append(encoded)
+	}
+	return Call{Encoded: bytes.Clone(encoded), pair: len(calls) == 2}
 }
 
 func (c Call) forAll(int) Call { return c }
@@ -66,9 +77,9 @@ type round struct {
 	missing int
 }
 
-// waiter is a message without an answer yet. Without a round, the answer is discarded.
+// waiter is a call without an answer yet. Without a round, the answer is discarded.
 type waiter struct {
-	message     *apiv1.AgentCall
+	encoded     []byte
 	resendUntil time.Time
 	round       *round
 	index       int32
@@ -137,5 +148,5 @@ func Missing(ctx context.Context, w Wire, ticket string, nodes []*wire.Node) boo
 }
 
 func probeFor(ticket string) Call {
-	return Call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Probe{Probe: ticket}}}
+	return encode(agentcall.Call{Kind: agentcall.Probe, Ticket: ticket})
 }

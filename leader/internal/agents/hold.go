@@ -7,10 +7,12 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/slotd/slotd/internal/agentcall"
 	"github.com/slotd/slotd/internal/apijson"
 	"github.com/slotd/slotd/internal/wake"
 	"github.com/slotd/slotd/internal/wire"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+	"github.com/slotd/slotd/reservation"
 )
 
 // ErrStaleGrant says that a query may not start, because an arbiter may have
@@ -24,7 +26,7 @@ type Wire interface {
 	// Sleep reports false if ctx ends first.
 	Sleep(ctx context.Context, d time.Duration) bool
 	// NewAttempt numbers an attempt of the ticket.
-	NewAttempt(ticket string) *apiv1.Attempt
+	NewAttempt(ticket string) reservation.Attempt
 	// Call sends each node its call.
 	Call(nodes []*wire.Node, call func(node int) Call) Round
 	// Tell discards the answers.
@@ -38,7 +40,7 @@ type Request struct {
 	Ticket, Workload string
 	Nodes            []*wire.Node
 	SlotsPerNode     int32
-	Share            *apiv1.Share
+	Share            agentcall.Share
 	// Overdraft takes the slots even if they are not free.
 	Overdraft bool
 	// Doubtful is true if a node has refused the ticket before.
@@ -65,7 +67,7 @@ type Hold struct {
 	Request
 	started bool
 	wire    Wire
-	attempt *apiv1.Attempt
+	attempt reservation.Attempt
 	loss    atomic.Pointer[RefusalError]
 }
 
@@ -124,10 +126,10 @@ func (h *Hold) Take(ctx context.Context, startBy time.Time) (validUntil time.Tim
 // TakeEarly is Take for a grant that is still being written. committed waits at most
 // so long for that, and reports whether it is.
 func (h *Hold) TakeEarly(ctx context.Context, startBy time.Time, committed func(wait time.Duration) bool) (validUntil time.Time, err error) {
-	start := &apiv1.AgentCall{Call: &apiv1.AgentCall_Start{Start: &apiv1.StartRequest{Attempt: h.attempt, LeaseMs: h.agentLeaseMillis()}}}
+	start := agentcall.Call{Kind: agentcall.Start, Attempt: h.attempt, Millis: h.agentLeaseMillis()}
 	starting := h.reserveCalls(start)
 	if h.Doubtful {
-		err, starting = h.require(ctx, h.reserveCalls(nil)), Call{AgentCall: start}.forAll
+		err, starting = h.require(ctx, h.reserveCalls()), encode(start).forAll
 	}
 	if err == nil {
 		h.started, validUntil = true, h.wire.Now().Add(h.Lease)
@@ -150,15 +152,17 @@ func (h *Hold) TakeEarly(ctx context.Context, startBy time.Time, committed func(
 	return validUntil, err
 }
 
-func (h *Hold) reserveCalls(then *apiv1.AgentCall) func(int) Call {
-	var last *apiv1.AgentCall
+func (h *Hold) reserveCalls(then ...agentcall.Call) func(int) Call {
+	var last Call
 	return func(i int) Call {
-		if lane := h.Nodes[i].GetLane(); last == nil || last.GetReserve().GetLane() != lane {
-			last = &apiv1.AgentCall{Call: &apiv1.AgentCall_Reserve{Reserve: &apiv1.ReserveRequest{
-				Attempt: h.attempt, Workload: h.Workload, Slots: h.SlotsPerNode, TtlMs: h.TTLMillis, Share: h.Share, Lane: new(lane), Overdraft: h.Overdraft,
-			}}}
+		if lane := h.Nodes[i].GetLane(); i == 0 || lane != h.Nodes[i-1].GetLane() {
+			calls := append(make([]agentcall.Call, 0, 2), agentcall.Call{
+				Kind: agentcall.Reserve, Attempt: h.attempt, Workload: h.Workload, Slots: h.SlotsPerNode, Millis: h.TTLMillis,
+				Share: h.Share, Lane: lane, HasLane: true, Overdraft: h.Overdraft,
+			})
+			last = encode(append(calls, then...)...)
 		}
-		return Call{AgentCall: last, Then: then}
+		return last
 	}
 }
 
@@ -199,8 +203,9 @@ func (h *Hold) require(ctx context.Context, call func(int) Call) error {
 // dropped the reservation, Lost is called too.
 func (h *Hold) Renew(ctx context.Context) (validUntil time.Time, err error) {
 	validUntil = h.wire.Now().Add(h.Lease)
-	renewal := &apiv1.RenewRequest{Ticket: h.Ticket, LeaseMs: h.agentLeaseMillis(), Attempt: h.attempt, Handovers: h.Handovers}
-	call := Call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Renew{Renew: renewal}}}
+	call := encode(agentcall.Call{
+		Kind: agentcall.Renew, Ticket: h.Ticket, Millis: h.agentLeaseMillis(), Attempt: h.attempt, HasAttempt: true, Handovers: h.Handovers,
+	})
 	if !h.Binding() {
 		h.wire.Tell(h.Nodes, call)
 		return validUntil, nil
@@ -220,7 +225,7 @@ func (h *Hold) Renew(ctx context.Context) (validUntil time.Time, err error) {
 
 // Revoke stops the work on all nodes, but leaves the slots held.
 func (h *Hold) Revoke() {
-	h.wire.Tell(h.Nodes, Call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Revoke{Revoke: h.attempt}}})
+	h.wire.Tell(h.Nodes, encode(agentcall.Call{Kind: agentcall.Revoke, Attempt: h.attempt}))
 }
 
 // Outlast must come before the release of a ticket that its holder may still run.
@@ -256,7 +261,7 @@ func (h *Hold) ReleaseWhile(meanwhile func()) {
 func (h *Hold) Abandon() { h.wire.Track(h, h.Nodes, false) }
 
 func (h *Hold) releaseCall() Call {
-	c := Call{AgentCall: &apiv1.AgentCall{Call: &apiv1.AgentCall_Release{Release: &apiv1.ReleaseRequest{Attempt: h.attempt}}}}
+	c := encode(agentcall.Call{Kind: agentcall.Release, Attempt: h.attempt})
 	if h.started { // Otherwise the TTL is quick enough.
 		c.resendUntil = h.wire.Now().Add(h.Lease)
 	}

@@ -1,6 +1,7 @@
 package agents
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"maps"
@@ -15,6 +16,7 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
+	"github.com/slotd/slotd/internal/agentcall"
 	"github.com/slotd/slotd/internal/transport"
 	"github.com/slotd/slotd/internal/wake"
 	"github.com/slotd/slotd/internal/wire"
@@ -40,7 +42,7 @@ type link struct {
 
 	mu sync.Mutex
 	// outbox is nil unless the link's goroutine runs.
-	outbox *transport.Outbox[*apiv1.AgentCall]
+	outbox *transport.Outbox[[]byte]
 	// waiting has an entry for each call without an answer. Answers come in order.
 	waiting    []waiter
 	holds      map[string]*Hold // by ticket
@@ -72,7 +74,7 @@ func (l *link) closeIfIdle() (idle bool) {
 }
 
 func (l *link) send(call Call, r *round, index int) {
-	w := waiter{message: call.AgentCall, resendUntil: call.resendUntil, round: r, index: int32(index)}
+	w := waiter{encoded: call.Encoded, resendUntil: call.resendUntil, round: r, index: int32(index)}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	switch {
@@ -82,23 +84,19 @@ func (l *link) send(call Call, r *round, index int) {
 		w.deliver(Answer{Err: errBacklog})
 	default:
 		if l.outbox == nil {
-			outbox := transport.NewOutbox[*apiv1.AgentCall]()
+			outbox := transport.NewOutbox[[]byte]()
 			l.outbox = outbox
 			l.pool.running.Go(func() { l.run(outbox) })
 		}
-		if call.Then == nil {
-			l.waiting = append(l.waiting, w)
-			l.outbox.Put(w.message)
-		} else {
-			second := w
-			w.leads, second.message = true, call.Then
-			l.waiting = append(l.waiting, w, second)
-			l.outbox.Put(w.message, second.message)
+		if call.pair {
+			l.waiting = append(l.waiting, waiter{round: r, index: w.index, leads: true})
 		}
+		l.waiting = append(l.waiting, w)
+		l.outbox.Put(w.encoded)
 	}
 }
 
-func (l *link) run(outbox *transport.Outbox[*apiv1.AgentCall]) {
+func (l *link) run(outbox *transport.Outbox[[]byte]) {
 	for pause := firstRedial; outbox != nil; pause = min(2*pause, maxRedial) {
 		began := time.Now()
 		if outbox = l.broken(l.exchange(outbox)); time.Since(began) > maxRedial {
@@ -113,15 +111,15 @@ func (l *link) run(outbox *transport.Outbox[*apiv1.AgentCall]) {
 // broken fails the calls of a stream that has ended. It returns the outbox of
 // the next stream, if one is needed to deliver releases or to learn what became
 // of running tickets.
-func (l *link) broken(err error) (next *transport.Outbox[*apiv1.AgentCall]) {
+func (l *link) broken(err error) (next *transport.Outbox[[]byte]) {
 	var lost []*Hold
 	l.locked(func() {
 		cutShort, now := l.waiting, time.Now()
-		l.waiting, next = nil, transport.NewOutbox[*apiv1.AgentCall]()
+		l.waiting, next = nil, transport.NewOutbox[[]byte]()
 		for _, w := range cutShort {
 			if w.deliver(Answer{Err: err}); now.Before(w.resendUntil) && !errors.Is(err, errGone) {
-				l.waiting = append(l.waiting, waiter{message: w.message, resendUntil: w.resendUntil})
-				next.Put(w.message)
+				l.waiting = append(l.waiting, waiter{encoded: w.encoded, resendUntil: w.resendUntil})
+				next.Put(w.encoded)
 			}
 		}
 		if (Answer{Err: err}).hopeless() {
@@ -139,7 +137,7 @@ func (l *link) broken(err error) (next *transport.Outbox[*apiv1.AgentCall]) {
 }
 
 // exchange runs one stream, and returns why it ended.
-func (l *link) exchange(outbox *transport.Outbox[*apiv1.AgentCall]) error {
+func (l *link) exchange(outbox *transport.Outbox[[]byte]) error {
 	var refused atomic.Bool
 	conn, err := transport.NewClient(func(ctx context.Context, address string) (net.Conn, error) {
 		conn, err := l.pool.network.Dial(ctx, address)
@@ -160,8 +158,8 @@ func (l *link) exchange(outbox *transport.Outbox[*apiv1.AgentCall]) error {
 	if err == nil {
 		sending.Go(func() {
 			// Recv reports why a send failed.
-			_ = outbox.Drain(ctx, func(calls []*apiv1.AgentCall) error {
-				if err := stream.Send(&apiv1.AgentCalls{Calls: calls}); err != nil {
+			_ = outbox.Drain(ctx, func(calls [][]byte) error {
+				if err := agentcall.Send(stream, bytes.Join(calls, nil)); err != nil {
 					return err
 				}
 				select { // The next batch forms meanwhile.

@@ -15,6 +15,7 @@ import (
 	"github.com/slotd/slotd/internal/wake"
 	"github.com/slotd/slotd/internal/wire"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+	"github.com/slotd/slotd/reservation"
 )
 
 const (
@@ -99,8 +100,8 @@ func (p *Pool) Now() time.Time { return time.Now() }
 func (p *Pool) Sleep(ctx context.Context, d time.Duration) bool { return wake.Sleep(ctx, d) }
 
 // NewAttempt implements Wire.
-func (p *Pool) NewAttempt(ticket string) *apiv1.Attempt {
-	return &apiv1.Attempt{Ticket: ticket, Issuer: p.issuer, Seq: p.seq.Add(1)}
+func (p *Pool) NewAttempt(ticket string) reservation.Attempt {
+	return reservation.Attempt{Ticket: ticket, Issuer: p.issuer, Seq: p.seq.Add(1)}
 }
 
 // Track implements Wire.

@@ -52,7 +52,7 @@ func (c *Core) placeEarly(batch *store.Batch) {
 	}
 	for t := range c.unannounced(batch) {
 		if t.placed = t.early && !t.adopted; t.placed {
-			c.reply(t, &wire.Reply{Reply: &wire.Reply_Placed{Placed: t.wireGrant()}})
+			c.reply(t, &wire.Reply{Placed: t.wireGrant()})
 		}
 	}
 }
@@ -60,11 +60,9 @@ func (c *Core) placeEarly(batch *store.Batch) {
 // Committed announces the grants of the batch that still stand.
 func (c *Core) Committed(batch *store.Batch) {
 	for t := range c.unannounced(batch) {
-		reply := &wire.Reply{}
-		if t.placed {
-			reply.Reply = &wire.Reply_Committed{Committed: true}
-		} else {
-			reply.Reply = &wire.Reply_Grant{Grant: t.wireGrant()}
+		reply := &wire.Reply{Committed: t.placed}
+		if !t.placed {
+			reply.Grant = t.wireGrant()
 		}
 		if r := t.record; t.adopted {
 			reply.Adopted = &wire.Ask{Workload: r.Workload, Org: r.Org, User: r.User, Actor: r.Actor, Label: r.Label, LeaseMs: r.LeaseMillis, Attended: r.Attended}

@@ -162,7 +162,7 @@ func (c *Core) Decide(now time.Time) {
 	for _, t := range c.arrivals {
 		if c.tickets[t.id] == t && t.record == nil {
 			t.queued = true
-			c.reply(t, &wire.Reply{Reply: &wire.Reply_Queued{Queued: t.wireOrder()}})
+			c.reply(t, &wire.Reply{Queued: t.wireOrder()})
 		}
 	}
 	clear(c.arrivals)
@@ -216,7 +216,7 @@ func (c *Core) ask(now time.Time, s *Session, ask *wire.Ask) {
 }
 
 func (c *Core) refuse(now time.Time, t *ticket, why *apiv1.Error) {
-	c.reply(t, &wire.Reply{Reply: &wire.Reply_Refused{Refused: why}})
+	c.reply(t, &wire.Reply{Refused: why})
 	c.remove(now, t)
 }
 

@@ -51,7 +51,7 @@ func (s *stage) connect(leader string, requests ...*wire.Request) *Session {
 	s.epoch++
 	session, err := s.Connect(s.now, &wire.Hello{Leader: leader, Instance: leader, Epoch: s.epoch, Term: s.term})
 	testkit.OK(s.t, err)
-	s.tell(session, append(requests, &wire.Request{Request: &wire.Request_Synced{}})...)
+	s.tell(session, append(requests, &wire.Request{Synced: &wire.Synced{}})...)
 	return session
 }
 
@@ -61,14 +61,14 @@ func (s *stage) tell(session *Session, requests ...*wire.Request) {
 }
 
 func (s *stage) askFor(id string, round uint32) *wire.Request {
-	return &wire.Request{Request: &wire.Request_Ask{Ask: &wire.Ask{Id: id, Round: round, Order: s.orders[id], Workload: "short", LeaseMs: 10_000}}}
+	return &wire.Request{Ask: &wire.Ask{Id: id, Round: round, Order: s.orders[id], Workload: "short", LeaseMs: 10_000}}
 }
 
 func release(id string) *wire.Request {
-	return &wire.Request{Request: &wire.Request_Release{Release: id}}
+	return &wire.Request{Release: id}
 }
 func hold(id string) *wire.Request {
-	return &wire.Request{Request: &wire.Request_Ask{Ask: &wire.Ask{Id: id, Running: &wire.Grant{}}}}
+	return &wire.Request{Ask: &wire.Ask{Id: id, Running: &wire.Grant{}}}
 }
 
 func (s *stage) write(batch *store.Batch) {
@@ -259,7 +259,7 @@ func TestNobodyIsDeniedATicketUntilItsMoveIsWritten(t *testing.T) {
 	s.commit()
 	s.want("grant q/1")
 	s.Disconnect(s.now, a)
-	adopt := &wire.Request{Request: &wire.Request_Ask{Ask: &wire.Ask{Id: "q", Round: 1, Adopt: true}}}
+	adopt := &wire.Request{Ask: &wire.Ask{Id: "q", Round: 1, Adopt: true}}
 	s.connect("B", adopt)
 	s.connect("A", hold("q"))
 	s.connect("C", adopt)

@@ -22,7 +22,7 @@ func (c *Core) hold(now time.Time, s *Session, ask *wire.Ask) {
 		c.restore(t, record)
 		c.journal.put(now, record)
 	default:
-		c.deny(s, t, &wire.Reply{Id: ask.GetId(), Round: ask.GetRound(), Reply: &wire.Reply_Revoked{Revoked: &wire.Revoked{Moved: t != nil}}})
+		c.deny(s, t, &wire.Reply{Id: ask.GetId(), Round: ask.GetRound(), Revoked: &wire.Revoked{Moved: t != nil}})
 	}
 }
 
@@ -54,7 +54,7 @@ func (c *Core) sendDenials(t *ticket) {
 func (c *Core) adopt(now time.Time, s *Session, ask *wire.Ask) {
 	t := c.tickets[ask.GetId()]
 	if t == nil || !t.announced || t.owner != s.leader && t.owner.session != nil {
-		c.deny(s, t, &wire.Reply{Id: ask.GetId(), Round: ask.GetRound(), Reply: &wire.Reply_Refused{Refused: apierr.Unavailable("the ticket is no orphan")}})
+		c.deny(s, t, &wire.Reply{Id: ask.GetId(), Round: ask.GetRound(), Refused: apierr.Unavailable("the ticket is no orphan")})
 		return
 	}
 	delete(t.owner.tickets, t.id)

@@ -123,22 +123,19 @@ func (c *Core) Receive(now time.Time, s *Session, batch *wire.Requests) {
 	}
 	if s.stamp, s.heard = batch.GetStamp(), now; now.Sub(s.answered) >= wire.HeartbeatEvery/2 {
 		s.answered = now
-		c.send(s, &wire.Reply{Reply: &wire.Reply_Heard{Heard: s.stamp}})
+		c.send(s, &wire.Reply{Heard: s.stamp})
 	}
 	for _, request := range batch.GetRequests() {
-		switch request := request.GetRequest().(type) {
-		case *wire.Request_Ask:
-			switch ask := request.Ask; {
-			case ask.GetAdopt():
-				c.adopt(now, s, ask)
-			case ask.GetRunning() != nil:
-				c.hold(now, s, ask)
-			default:
-				c.ask(now, s, ask)
-			}
-		case *wire.Request_Release:
-			c.release(now, s, request.Release)
-		case *wire.Request_Synced:
+		switch ask := request.GetAsk(); {
+		case ask.GetAdopt():
+			c.adopt(now, s, ask)
+		case ask.GetRunning() != nil:
+			c.hold(now, s, ask)
+		case ask != nil:
+			c.ask(now, s, ask)
+		case request.GetRelease() != "":
+			c.release(now, s, request.GetRelease())
+		case request.GetSynced() != nil:
 			c.sync(now, s)
 		}
 	}
@@ -154,7 +151,7 @@ func (c *Core) release(now time.Time, s *Session, id string) {
 		}
 		c.remove(now, t)
 	}
-	c.send(s, &wire.Reply{Id: id, Reply: &wire.Reply_Released{Released: &wire.Released{Reason: wait.Reason}}})
+	c.send(s, &wire.Reply{Id: id, Released: &wire.Released{Reason: wait.Reason}})
 }
 
 func (c *Core) sync(now time.Time, s *Session) {
@@ -168,7 +165,7 @@ func (c *Core) sync(now time.Time, s *Session) {
 }
 
 func (c *Core) ready(s *Session) {
-	c.send(s, &wire.Reply{Reply: &wire.Reply_Ready{Ready: &wire.Synced{}}})
+	c.send(s, &wire.Reply{Ready: &wire.Synced{}})
 }
 
 func (c *Core) reply(t *ticket, reply *wire.Reply) {

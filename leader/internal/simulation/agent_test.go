@@ -52,19 +52,23 @@ func (w *world) agentAt(node *wire.Node) *agent {
 func (w *world) callAgent(from *process, node *wire.Node, call agents.Call, answer func(apiv1.AgentResult)) {
 	a := w.agentAt(node)
 	w.send(lossyAgents, from, a.process, func() {
-		err := a.apply(w, from, node, call.AgentCall)
-		if call.Then != nil {
-			err = cmp.Or(err, a.apply(w, from, node, call.Then))
+		calls, err := new(agentcall.Decoder).Decode(call.Encoded)
+		w.must(err)
+		for i := range calls {
+			err = cmp.Or(err, a.apply(w, from, node, &calls[i]))
 		}
 		w.send(lossyAgents, a.process, from, func() { answer(agentcall.Result(err)) })
 	})
 }
 
-func (a *agent) apply(w *world, from *process, meant *wire.Node, call *apiv1.AgentCall) error {
+func (a *agent) apply(w *world, from *process, meant *wire.Node, call *agentcall.Call) error {
 	ticket, err := "", agentcall.ErrStopped
 	if a.instance == meant.GetInstance() {
 		ticket, err = a.slots.Apply(w.now, call)
-		w.checkAgent(a, ticket, call.GetRelease().GetAttempt())
+		if call.Kind == agentcall.Release {
+			a.released[call.Attempt] = true
+		}
+		w.checkAgent(a, ticket)
 	}
 	w.logf("%s from %s: %v: %v", a.instance, from.instance, call, err)
 	return err

@@ -7,7 +7,6 @@ import (
 
 	"github.com/slotd/slotd/internal/store"
 	"github.com/slotd/slotd/internal/wire"
-	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/reservation"
 )
 
@@ -19,10 +18,6 @@ func (w *world) must(err error) {
 	if w.violation == nil {
 		w.violation = err
 	}
-}
-
-func attemptOf(a *apiv1.Attempt) reservation.Attempt {
-	return reservation.Attempt{Ticket: a.GetTicket(), Issuer: a.GetIssuer(), Seq: a.GetSeq()}
 }
 
 // liveAgents returns the query's agents that have not crashed.
@@ -69,10 +64,7 @@ func (w *world) checkEnd(q *query) {
 }
 
 // checkAgent follows each call to an agent.
-func (w *world) checkAgent(a *agent, ticket string, released *apiv1.Attempt) {
-	if released != nil {
-		a.released[attemptOf(released)] = true
-	}
+func (w *world) checkAgent(a *agent, ticket string) {
 	if held, ok := a.slots.Lookup(ticket); ok && a.released[held.Attempt] {
 		w.violate(7, "%s has revived %v", a.name, held.Attempt)
 	}
@@ -97,7 +89,7 @@ func (w *world) checkAgent(a *agent, ticket string, released *apiv1.Attempt) {
 func (w *world) checkRollback(k *keeper, nodes []*wire.Node) {
 	w.count("rollbacks")
 	for i, node := range nodes {
-		if held, _ := w.agentAt(node).slots.Lookup(k.q.id); held.Attempt == attemptOf(k.attempt) && k.answers[i].Err == nil {
+		if held, _ := w.agentAt(node).slots.Lookup(k.q.id); held.Attempt == k.attempt && k.answers[i].Err == nil {
 			w.violate(3, "%s does not run, yet keeps its slots on %s", k.q.id, node.GetName())
 		}
 	}
@@ -151,7 +143,7 @@ func (w *world) held() string {
 		}
 	}
 	for _, a := range w.agents {
-		if w.checkAgent(a, "", nil); a.slots.Used() > 0 {
+		if w.checkAgent(a, ""); a.slots.Used() > 0 {
 			return a.name + " holds slots"
 		}
 	}

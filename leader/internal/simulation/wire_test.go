@@ -9,6 +9,7 @@ import (
 	"github.com/slotd/slotd/internal/wire"
 	"github.com/slotd/slotd/leader/internal/agents"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+	"github.com/slotd/slotd/reservation"
 )
 
 var errSilent = errors.New("no answer")
@@ -17,16 +18,16 @@ var errSilent = errors.New("no answer")
 type caller struct {
 	*leader
 	*task
-	attempt *apiv1.Attempt
+	attempt reservation.Attempt
 	// answers are those to its latest call.
 	answers []agents.Answer
 }
 
 func (c *caller) Now() time.Time { return c.w.now }
 
-func (c *caller) NewAttempt(ticket string) *apiv1.Attempt {
+func (c *caller) NewAttempt(ticket string) reservation.Attempt {
 	c.attempts++
-	c.attempt = &apiv1.Attempt{Ticket: ticket, Issuer: c.instance, Seq: c.attempts}
+	c.attempt = reservation.Attempt{Ticket: ticket, Issuer: c.instance, Seq: c.attempts}
 	return c.attempt
 }
 

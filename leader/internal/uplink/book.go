@@ -81,11 +81,11 @@ func NewBook(now time.Time, leader, instance string) *Book {
 // Open begins a session, and names all tickets in the order in which they came.
 func (b *Book) Open(now time.Time, term int64, send func(*wire.Request)) {
 	b.send, b.epoch, b.sent, b.received = send, b.epoch+1, 0, 0
-	send(&wire.Request{Request: &wire.Request_Hello{Hello: &wire.Hello{Leader: b.leader, Instance: b.instance, Epoch: b.epoch, Term: term}}})
+	send(&wire.Request{Hello: &wire.Hello{Leader: b.leader, Instance: b.instance, Epoch: b.epoch, Term: term}})
 	for _, seat := range slices.SortedFunc(maps.Values(b.seats), func(x, y *Seat) int { return cmp.Compare(x.arrival, y.arrival) }) {
 		b.name(now, seat)
 	}
-	send(&wire.Request{Request: &wire.Request_Synced{Synced: &wire.Synced{}}})
+	send(&wire.Request{Synced: &wire.Synced{}})
 }
 
 // Close ends the session.
@@ -107,7 +107,7 @@ func (b *Book) name(now time.Time, seat *Seat) {
 	// No arbiter frees a grant sooner than its life after hearing from this
 	// leader, nor one with slots that agents still hold.
 	ask.Unfreed = seat.grant.GetSlotsPerNode() > 0 || now.Before(b.born.Add(time.Duration(b.heard)+wire.GrantLife(seat.Lease)))
-	b.send(&wire.Request{Request: &wire.Request_Ask{Ask: ask}})
+	b.send(&wire.Request{Ask: ask})
 }
 
 func (b *Book) take(now time.Time, seat *Seat, grant *wire.Grant) {
@@ -150,7 +150,7 @@ func (b *Book) Leave(seat *Seat) (sent bool) {
 		return false
 	}
 	if delete(b.seats, seat.ID); b.send != nil {
-		b.send(&wire.Request{Request: &wire.Request_Release{Release: seat.ID}})
+		b.send(&wire.Request{Release: seat.ID})
 	}
 	return b.send != nil
 }
