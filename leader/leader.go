@@ -91,7 +91,8 @@ func Start(ctx context.Context, cfg Config) (*Leader, error) {
 	for _, warning := range warnings {
 		proc.Log.Warn(warning)
 	}
-	l := &Leader{proc: proc, tickets: newTable(proc.Self.Instance), stops: []func(){proc.Close}}
+	l := &Leader{proc: proc, stops: []func(){proc.Close}}
+	l.tickets = newTable(l)
 	if err := l.join(ctx, rules); err != nil {
 		l.stop()
 		return nil, err
@@ -157,7 +158,7 @@ func (l *Leader) join(ctx context.Context, rules *policy.Policy) (err error) {
 }
 
 func (l *Leader) serve(etcdQuota int64) {
-	l.agents = agents.NewPool(l.proc.Network, l.proc.Self.Instance, l.proc.Guard.DialOptions()...)
+	l.agents = agents.NewPool(l.proc)
 	l.uplink = uplink.New(l.proc, l.view)
 	l.arbiter = arbiter.New(l.proc, l.view, l.agents, l.uplink, etcdQuota)
 	l.metrics = newMetrics(l)

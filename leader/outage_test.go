@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/slotd/slotd/internal/process"
 	"github.com/slotd/slotd/internal/testkit"
 	"github.com/slotd/slotd/internal/transport"
 	"github.com/slotd/slotd/leader/internal/agents"
@@ -48,7 +49,7 @@ func (c *cable) set(cut bool) {
 func (c *cluster) cableToAgents(leader int) *cable {
 	l := c.leaders[leader]
 	wire := &cable{Network: l.proc.Network}
-	l.agents = agents.NewPool(wire, l.proc.Self.Instance)
+	l.agents = agents.NewPool(&process.Process{Self: l.proc.Self, Guard: l.proc.Guard, Network: wire})
 	c.t.Cleanup(func() { l.Close(); l.agents.Close() })
 	return wire
 }

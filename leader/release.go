@@ -151,10 +151,8 @@ func (t *Ticket) awaitConfirmation(hold *agents.Hold) bool {
 
 // settle moves an ended ticket that holds nothing to the history.
 func (l *Leader) settle(t *Ticket) {
-	var moved bool
-	t.locked(func() { t.hold, moved = nil, t.ending.moved })
-	l.tickets.retire(t, !moved)
-	t.locked(func() { t.settled = true })
+	l.tickets.retire(t)
+	t.locked(func() { t.hold, t.settled = nil, true })
 	t.changed.Notify()
 }
 

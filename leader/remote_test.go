@@ -8,6 +8,7 @@ import (
 
 	"google.golang.org/protobuf/types/known/durationpb"
 
+	"github.com/slotd/slotd/internal/process"
 	"github.com/slotd/slotd/internal/testkit"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
@@ -154,7 +155,7 @@ func TestListsMergeAllLeadersPageByPage(t *testing.T) {
 }
 
 func TestTheTableIsBounded(t *testing.T) {
-	tb := newTable("test")
+	tb := newTable(&Leader{proc: &process.Process{}})
 	defer tb.losePatience()
 	for range maxLiveTickets {
 		if _, refusal := tb.add(&Ticket{}); refusal != nil {
@@ -164,7 +165,7 @@ func TestTheTableIsBounded(t *testing.T) {
 	_, refusal := tb.add(&Ticket{})
 	testkit.Fails(t, refusal, apiv1.CodeQueueFull)
 	for _, ticket := range tb.list(false) {
-		tb.retire(ticket, true)
+		tb.retire(ticket)
 	}
 	testkit.Equal(t, "the tickets kept", len(tb.list(true)), maxHistory)
 }

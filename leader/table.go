@@ -12,38 +12,28 @@ import (
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
-const (
-	// maxLiveTickets bounds one leader's queued and running tickets.
-	maxLiveTickets = 100_000
-	// An ended ticket stays readable for historyAge, while it is among the last
-	// maxHistory.
-	historyAge = 5 * time.Minute
-	maxHistory = 20_000
-)
+// maxLiveTickets bounds one leader's queued and running tickets.
+const maxLiveTickets = 100_000
 
 // table is a leader's tickets, live and lately ended.
 type table struct {
+	leader *Leader
+	began  time.Time
 	// prefix begins every ID, and tells any leader which one has the ticket.
 	prefix string
 	// patience ends when a stopping leader can wait for holders no longer.
 	patience     context.Context //nolint:containedctx // It is the table's own life.
 	losePatience context.CancelFunc
 
-	mu      sync.Mutex
-	issued  uint64
-	live    map[string]*Ticket
-	past    map[string]*Ticket
-	history []retired // oldest first
-	byKey   map[idempotencyKey]*Ticket
-	closed  bool
+	mu     sync.Mutex
+	issued uint64
+	live   map[string]*Ticket
+	past   history
+	byKey  map[idempotencyKey]*Ticket
+	closed bool
 	// adoptions are those under way. Each channel is closed when its own ends.
 	adoptions map[string]chan struct{}
 	adopting  sync.WaitGroup
-}
-
-type retired struct {
-	*Ticket
-	at time.Time
 }
 
 type idempotencyKey struct{ org, user, key string }
@@ -52,9 +42,9 @@ func (t *Ticket) idempotencyKey() idempotencyKey {
 	return idempotencyKey{t.request.GetOrg(), t.request.GetUser(), t.request.GetIdempotencyKey()}
 }
 
-func newTable(instance string) *table {
-	tb := &table{prefix: instance + "-", live: map[string]*Ticket{}, past: map[string]*Ticket{}, byKey: map[idempotencyKey]*Ticket{}}
-	tb.adoptions = map[string]chan struct{}{}
+func newTable(l *Leader) *table {
+	tb := &table{leader: l, began: time.Now(), prefix: l.proc.Self.Instance + "-", live: map[string]*Ticket{}, byKey: map[idempotencyKey]*Ticket{}}
+	tb.past.byID, tb.adoptions = map[string]uint64{}, map[string]chan struct{}{}
 	tb.patience, tb.losePatience = context.WithCancel(context.Background())
 	return tb
 }
@@ -62,17 +52,14 @@ func newTable(instance string) *table {
 func (tb *table) locked(do func()) {
 	tb.mu.Lock()
 	defer tb.mu.Unlock()
-	for now := time.Now(); len(tb.history) > maxHistory || len(tb.history) > 0 && now.Sub(tb.history[0].at) > historyAge; {
-		oldest := tb.history[0].Ticket
-		tb.history[0], tb.history = retired{}, tb.history[1:]
-		if tb.past[oldest.ID()] == oldest {
-			delete(tb.past, oldest.ID())
-		}
-		if key := oldest.idempotencyKey(); key.key != "" && tb.byKey[key] == oldest {
-			delete(tb.byKey, key)
-		}
-	}
+	tb.past.expire(time.Since(tb.began), tb.forgetKey)
 	do()
+}
+
+func (tb *table) forgetKey(t *Ticket) {
+	if key := t.idempotencyKey(); tb.byKey[key] == t {
+		delete(tb.byKey, key)
+	}
 }
 
 // add gives t an ID and returns it, or returns the earlier ticket with its
@@ -124,7 +111,7 @@ func (tb *table) adoption(id string, adopt func(context.Context, string)) (done 
 			close(done)
 			return
 		}
-		delete(tb.past, id)
+		delete(tb.past.byID, id)
 		tb.adoptions[id] = done
 		tb.adopting.Go(func() {
 			adopt(tb.patience, id)
@@ -157,31 +144,43 @@ func (tb *table) addAdopted(t *Ticket, start func() bool) (added bool) {
 	return added
 }
 
-func (tb *table) retire(t *Ticket, remember bool) {
+// retire remembers an ended ticket, unless it has moved to another leader.
+func (tb *table) retire(t *Ticket) {
+	var moved bool
+	var r retired
+	t.locked(func() { moved, r = t.ending.moved, t.retired() })
 	tb.locked(func() {
-		if delete(tb.live, t.ID()); remember {
-			tb.past[t.ID()], tb.history = t, append(tb.history, retired{t, time.Now()})
-		} else if key := t.idempotencyKey(); tb.byKey[key] == t {
-			delete(tb.byKey, key)
+		if delete(tb.live, t.ID()); moved {
+			tb.forgetKey(t)
+		} else {
+			r.at = time.Since(tb.began)
+			tb.past.add(r)
 		}
 	})
 }
 
 func (tb *table) find(id string) (t *Ticket) {
 	tb.locked(func() {
-		if t = tb.live[id]; t == nil {
-			t = tb.past[id]
+		if t = tb.live[id]; t != nil {
+			return
+		}
+		if r, found := tb.past.find(id); found {
+			t = r.ticket(tb.leader)
 		}
 	})
 	return t
 }
 
 func (tb *table) list(withHistory bool) (tickets []*Ticket) {
+	var past []retired
 	tb.locked(func() {
 		if tickets = slices.Collect(maps.Values(tb.live)); withHistory {
-			tickets = slices.AppendSeq(tickets, maps.Values(tb.past))
+			past = tb.past.all()
 		}
 	})
+	for _, r := range past {
+		tickets = append(tickets, r.ticket(tb.leader))
+	}
 	return tickets
 }
 

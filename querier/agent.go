@@ -103,7 +103,9 @@ func Start(ctx context.Context, cfg Config) (*Agent, error) {
 		return nil, err
 	}
 	a.node = newNode(ttl, resources{capacity, cmp.Or(cfg.MemoryPoolFraction, 0.5), role}, proc)
-	apiv1.RegisterAgentServer(proc.GRPC, &service{agent: a, node: a.node, instance: proc.Self.Instance})
+	api := &service{agent: a, node: a.node, instance: proc.Self.Instance}
+	apiv1.RegisterAgentServer(proc.GRPC, api)
+	proc.Direct.Admit, proc.Direct.Serve = api.admitDirect, a.node.exchange
 	proc.Mux.HandleFunc("GET /v1/reservations", proc.Guard.Handler(apiv1.Agent_GetReservation_FullMethodName, a.node.serveList))
 	proc.Mux.HandleFunc("GET /v1/reservations/{ticket}", proc.Guard.Handler(apiv1.Agent_GetReservation_FullMethodName, a.node.serveOne))
 	proc.Serve(a.ready)

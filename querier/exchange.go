@@ -1,6 +1,7 @@
 package querier
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -10,6 +11,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/slotd/slotd/internal/agentcall"
 	"github.com/slotd/slotd/internal/transport"
@@ -24,7 +26,7 @@ const newsPause = 100 * time.Millisecond
 // caller is one leader's stream.
 type caller struct {
 	node   *node
-	stream apiv1.Agent_ExchangeServer
+	stream transport.Stream
 	// news is raised for allowances, and urgent for what stops queries.
 	news, urgent wake.Signal
 	// sending keeps messages in the order in which they were made.
@@ -38,19 +40,36 @@ type caller struct {
 }
 
 func (s *service) Exchange(stream apiv1.Agent_ExchangeServer) error {
-	for _, meant := range metadata.ValueFromIncomingContext(stream.Context(), transport.InstanceHeader) {
+	if err := s.checkInstance(stream.Context()); err != nil {
+		return err
+	}
+	return s.node.exchange(stream.Context(), transport.GRPCStream{Of: stream})
+}
+
+// admitDirect holds a direct stream to what Exchange asks of its callers.
+func (s *service) admitDirect(ctx context.Context) error {
+	_, err := s.agent.proc.Guard.AdmitCall(ctx, apiv1.Agent_Exchange_FullMethodName)
+	return cmp.Or(err, s.checkInstance(ctx))
+}
+
+func (s *service) checkInstance(ctx context.Context) error {
+	for _, meant := range metadata.ValueFromIncomingContext(ctx, transport.InstanceHeader) {
 		if meant != s.instance {
 			return status.Error(codes.FailedPrecondition, "another agent process has this address now")
 		}
 	}
-	n := s.node
+	return nil
+}
+
+// exchange serves one leader. The stream must be closed when it returns.
+func (n *node) exchange(ctx context.Context, stream transport.Stream) error {
 	c := &caller{node: n, stream: stream, news: wake.NewSignal(), urgent: wake.NewSignal()}
 	n.do(func(time.Time) { n.callers[c] = true })
 	defer c.close()
 
-	ctx, cancel := context.WithCancelCause(stream.Context())
+	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	go func() { cancel(c.answer()) }() // It ends when this handler returns.
+	go func() { cancel(c.answer()) }() // It ends with the stream.
 	for {
 		if err := c.send(nil); err != nil {
 			return err
@@ -72,11 +91,15 @@ func (s *service) Exchange(stream apiv1.Agent_ExchangeServer) error {
 
 func (c *caller) answer() error {
 	for decoder := new(agentcall.Decoder); ; {
-		calls, err := decoder.Receive(c.stream)
-		if err == nil {
-			err = c.send(calls)
-		}
+		encoded, err := c.stream.Receive()
 		if err != nil {
+			return err
+		}
+		calls, err := decoder.Decode(encoded)
+		if err != nil {
+			return status.Error(codes.InvalidArgument, err.Error())
+		}
+		if err := c.send(calls); err != nil {
 			return err
 		}
 	}
@@ -105,7 +128,11 @@ func (c *caller) send(calls []agentcall.Call) error {
 		c.news.Lower()
 	})
 	if len(calls)+len(answers.Allowances)+len(answers.Dropped) > 0 {
-		if err := c.stream.Send(answers); err != nil {
+		encoded, err := proto.Marshal(answers)
+		if err == nil {
+			err = c.stream.Send(encoded)
+		}
+		if err != nil {
 			return err
 		}
 	}

@@ -1,29 +1,9 @@
 package agentcall
 
 import (
-	"google.golang.org/grpc"
-	"google.golang.org/protobuf/types/known/emptypb"
-
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/reservation"
 )
-
-// Send sends an encoded apiv1.AgentCalls. To an empty message all fields are
-// unknown, and protobuf passes those through as they are.
-func Send(stream grpc.ClientStream, encoded []byte) error {
-	carrier := &emptypb.Empty{}
-	carrier.ProtoReflect().SetUnknown(encoded)
-	return stream.SendMsg(carrier)
-}
-
-// Receive decodes the next message of the stream.
-func (d *Decoder) Receive(stream grpc.ServerStream) ([]Call, error) {
-	carrier := &emptypb.Empty{}
-	if err := stream.RecvMsg(carrier); err != nil {
-		return nil, err
-	}
-	return d.Decode(carrier.ProtoReflect().GetUnknown())
-}
 
 // Of returns a generated message as a Call.
 func Of(call *apiv1.AgentCall) Call {

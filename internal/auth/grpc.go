@@ -5,13 +5,15 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/peer"
 )
 
 const proofHeader = "slotd-cluster"
 
-func (g *Guard) admitCall(ctx context.Context, method string) (context.Context, error) {
+// AdmitCall checks the caller of a gRPC method, and adds it to the context.
+func (g *Guard) AdmitCall(ctx context.Context, method string) (context.Context, error) {
 	header := func(name string) string { return append(metadata.ValueFromIncomingContext(ctx, name), "")[0] }
 	c := caller{authorization: header("authorization"), proof: header(proofHeader)}
 	if p, ok := peer.FromContext(ctx); ok {
@@ -29,36 +31,50 @@ func (g *Guard) admitCall(ctx context.Context, method string) (context.Context, 
 
 // ServerOptions make a gRPC server check every call.
 func (g *Guard) ServerOptions() []grpc.ServerOption {
-	options := []grpc.ServerOption{
+	return []grpc.ServerOption{
 		grpc.UnaryInterceptor(func(ctx context.Context, req any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
-			ctx, err := g.admitCall(ctx, info.FullMethod)
+			ctx, err := g.AdmitCall(ctx, info.FullMethod)
 			if err != nil {
 				return nil, err
 			}
 			return handle(ctx, req)
 		}),
 		grpc.StreamInterceptor(func(server any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
-			if _, err := g.admitCall(stream.Context(), info.FullMethod); err != nil {
+			if _, err := g.AdmitCall(stream.Context(), info.FullMethod); err != nil {
 				return err
 			}
 			return handle(server, stream)
 		}),
 	}
-	if g.TLS != nil {
-		options = append(options, grpc.Creds(credentials.NewTLS(g.TLS.Server("h2"))))
+}
+
+// Serving returns the credentials of a gRPC server.
+func (g *Guard) Serving() credentials.TransportCredentials {
+	if g.TLS == nil {
+		return insecure.NewCredentials()
 	}
-	return options
+	return credentials.NewTLS(g.TLS.Server("h2"))
+}
+
+// Dialing returns the credentials of a gRPC client.
+func (g *Guard) Dialing() credentials.TransportCredentials {
+	if g.TLS == nil {
+		return insecure.NewCredentials()
+	}
+	return g.TLS.Dialing()
+}
+
+// Proof returns the metadata by which a caller shows that it is of the cluster.
+func (g *Guard) Proof() map[string]string {
+	if len(g.proofs) == 0 {
+		return nil
+	}
+	return map[string]string{proofHeader: g.proofs[0]}
 }
 
 // DialOptions make a gRPC client one of the cluster's processes.
-func (g *Guard) DialOptions() (options []grpc.DialOption) {
-	if g.TLS != nil {
-		options = append(options, grpc.WithTransportCredentials(g.TLS.Dialing()))
-	}
-	if len(g.proofs) > 0 {
-		options = append(options, grpc.WithPerRPCCredentials(headers{proofHeader: g.proofs[0]}))
-	}
-	return options
+func (g *Guard) DialOptions() []grpc.DialOption {
+	return []grpc.DialOption{grpc.WithTransportCredentials(g.Dialing()), grpc.WithPerRPCCredentials(headers(g.Proof()))}
 }
 
 // headers are sent with every call.

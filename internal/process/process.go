@@ -68,6 +68,7 @@ type Process struct {
 	// Gossip is nil if it is off.
 	Gossip  *membership.Gossip
 	GRPC    *grpc.Server
+	Direct  *transport.DirectServer
 	Mux     *http.ServeMux
 	Metrics *prometheus.Registry
 
@@ -112,7 +113,8 @@ func Open(ctx context.Context, cfg Config) (*Process, error) {
 	if p.Guard, err = auth.NewGuard(cfg.Security, p.Cluster, p.Log); err != nil {
 		return nil, err
 	}
-	p.GRPC = transport.NewServer(p.Guard.ServerOptions()...)
+	p.Direct = transport.NewDirectServer(p.Guard.Serving())
+	p.GRPC = transport.NewServer(append(p.Guard.ServerOptions(), grpc.Creds(p.Direct))...)
 	if err := p.open(ctx, cfg); err != nil {
 		p.Close()
 		return nil, err
@@ -264,6 +266,7 @@ func (p *Process) Close() {
 	force := context.AfterFunc(grace, p.GRPC.Stop)
 	p.GRPC.GracefulStop()
 	force()
+	p.Direct.Close(grace)
 	for _, l := range []net.Listener{p.grpcListener, p.httpListener} {
 		if l != nil {
 			_ = l.Close()

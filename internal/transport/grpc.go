@@ -13,21 +13,26 @@ import (
 
 const (
 	// maxMessageBytes bounds a message between slotd's processes.
-	maxMessageBytes       = 64 << 20
+	maxMessageBytes = 64 << 20
+	// maxRequestBytes is gRPC's default for what a server takes.
+	maxRequestBytes       = 4 << 20
 	maxCallsPerConnection = 100_000
+	connectWait           = 3 * time.Second
 	// windowBytes is fixed, which also turns off gRPC's bandwidth probes: on a
 	// stream of small batches they would double the number of packets.
 	windowBytes = 4 << 20
 	// A peer that stops answering pings is dropped after their sum. The first is
 	// the least that gRPC allows a client.
 	pingAfter, pingTimeout = 10 * time.Second, 5 * time.Second
+	// MaxSilence is that sum.
+	MaxSilence = pingAfter + pingTimeout
 )
 
 // Reconnect retries a lost connection at least once a second. gRPC's own limit
 // of two minutes would outlast every lease.
 var Reconnect = grpc.WithConnectParams(grpc.ConnectParams{
 	Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: time.Second},
-	MinConnectTimeout: 3 * time.Second,
+	MinConnectTimeout: connectWait,
 })
 
 // NewServer returns a gRPC server with slotd's settings.
@@ -42,8 +47,11 @@ func NewServer(options ...grpc.ServerOption) *grpc.Server {
 	)...)
 }
 
+// Dial is the method of a Network.
+type Dial func(ctx context.Context, address string) (net.Conn, error)
+
 // NewClient returns a gRPC client that connects through dial when first used.
-func NewClient(dial func(context.Context, string) (net.Conn, error), address string, options ...grpc.DialOption) (*grpc.ClientConn, error) {
+func NewClient(dial Dial, address string, options ...grpc.DialOption) (*grpc.ClientConn, error) {
 	return grpc.NewClient("passthrough:///"+address, append([]grpc.DialOption{
 		grpc.WithContextDialer(dial), grpc.WithTransportCredentials(insecure.NewCredentials()), Reconnect,
 		grpc.WithStaticStreamWindowSize(windowBytes), grpc.WithStaticConnWindowSize(windowBytes),

@@ -1,22 +1,14 @@
 package agents
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"maps"
-	"net"
 	"slices"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
-	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/metadata"
-	"google.golang.org/grpc/status"
-
-	"github.com/slotd/slotd/internal/agentcall"
 	"github.com/slotd/slotd/internal/transport"
 	"github.com/slotd/slotd/internal/wake"
 	"github.com/slotd/slotd/internal/wire"
@@ -134,58 +126,6 @@ func (l *link) broken(err error) (next *transport.Outbox[[]byte]) {
 		h.Lose(&RefusalError{l.node.GetName(), Answer{Err: err}})
 	}
 	return next
-}
-
-// exchange runs one stream, and returns why it ended.
-func (l *link) exchange(outbox *transport.Outbox[[]byte]) error {
-	var refused atomic.Bool
-	conn, err := transport.NewClient(func(ctx context.Context, address string) (net.Conn, error) {
-		conn, err := l.pool.network.Dial(ctx, address)
-		refused.Store(errors.Is(err, syscall.ECONNREFUSED))
-		return conn, err
-	}, l.node.GetAddress(), l.pool.credentials...)
-	if err != nil {
-		return err
-	}
-	defer conn.Close()
-	var sending sync.WaitGroup
-	defer sending.Wait()
-	ctx, cancel := context.WithCancel(metadata.AppendToOutgoingContext(l.ctx, transport.InstanceHeader, l.node.GetInstance()))
-	defer cancel()
-
-	stream, err := apiv1.NewAgentClient(conn).Exchange(ctx)
-	answered := wake.NewSignal()
-	if err == nil {
-		sending.Go(func() {
-			// Recv reports why a send failed.
-			_ = outbox.Drain(ctx, func(calls [][]byte) error {
-				if err := agentcall.Send(stream, bytes.Join(calls, nil)); err != nil {
-					return err
-				}
-				select { // The next batch forms meanwhile.
-				case <-answered:
-				case <-ctx.Done():
-				}
-				return nil
-			})
-		})
-	}
-	for err == nil {
-		var answers *apiv1.AgentAnswers
-		if answers, err = stream.Recv(); err == nil {
-			if err = l.receive(answers); len(answers.GetResults()) > 0 {
-				answered.Raise()
-			}
-		}
-	}
-	switch {
-	case status.Code(err) == codes.FailedPrecondition:
-		return errGone
-	case refused.Load():
-		return errRefused
-	default:
-		return errors.New(status.Convert(err).Message())
-	}
 }
 
 func (l *link) receive(batch *apiv1.AgentAnswers) (err error) {

@@ -9,9 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"google.golang.org/grpc"
-
-	"github.com/slotd/slotd/internal/transport"
+	"github.com/slotd/slotd/internal/process"
 	"github.com/slotd/slotd/internal/wake"
 	"github.com/slotd/slotd/internal/wire"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
@@ -36,22 +34,20 @@ const (
 
 // Pool is the streams of one leader.
 type Pool struct {
-	network     transport.Network
-	credentials []grpc.DialOption
-	issuer      string
-	timers      wake.Timers
-	seq         atomic.Uint64
-	ctx         context.Context //nolint:containedctx // It is the pool's own life, which its streams share.
-	stop        context.CancelFunc
-	running     sync.WaitGroup
+	proc    *process.Process
+	timers  wake.Timers
+	seq     atomic.Uint64
+	ctx     context.Context //nolint:containedctx // It is the pool's own life, which its streams share.
+	stop    context.CancelFunc
+	running sync.WaitGroup
 
 	mu    sync.RWMutex
 	links map[string]*link // by the agent's instance
 }
 
-// NewPool returns a pool whose attempts are issued in the name of instance.
-func NewPool(network transport.Network, instance string, credentials ...grpc.DialOption) *Pool {
-	p := &Pool{network: network, credentials: credentials, issuer: instance, links: map[string]*link{}}
+// NewPool returns the pool of a leader's process.
+func NewPool(proc *process.Process) *Pool {
+	p := &Pool{proc: proc, links: map[string]*link{}}
 	p.ctx, p.stop = context.WithCancel(context.Background())
 	p.running.Go(func() {
 		for wake.Sleep(p.ctx, idleLink) {
@@ -101,7 +97,7 @@ func (p *Pool) Sleep(ctx context.Context, d time.Duration) bool { return wake.Sl
 
 // NewAttempt implements Wire.
 func (p *Pool) NewAttempt(ticket string) reservation.Attempt {
-	return reservation.Attempt{Ticket: ticket, Issuer: p.issuer, Seq: p.seq.Add(1)}
+	return reservation.Attempt{Ticket: ticket, Issuer: p.proc.Self.Instance, Seq: p.seq.Add(1)}
 }
 
 // Track implements Wire.
@@ -132,13 +128,14 @@ func (p *Pool) Watch(h *Hold) {
 }
 
 // Placement is a hold's nodes with the allowance that each last reported.
-type Placement []place
+type Placement []Place
 
-type place struct {
-	node     *wire.Node
-	slots    int32
-	memory   int64
-	cpuCores float64
+// Place is one node of a hold.
+type Place struct {
+	Node        *wire.Node
+	Slots       int32
+	MemoryBytes int64
+	CPUCores    float64
 }
 
 // Placement returns the hold's as it is now.
@@ -148,7 +145,7 @@ func (p *Pool) Placement(h *Hold) Placement {
 		l := p.linkTo(node)
 		l.locked(func() {
 			allowance := l.allowances[h.Workload]
-			places[i] = place{l.node, h.SlotsPerNode, allowance.GetMemoryBytes(), allowance.GetCpuCores()}
+			places[i] = Place{l.node, h.SlotsPerNode, allowance.GetMemoryBytes(), allowance.GetCpuCores()}
 		})
 	}
 	return places
@@ -158,7 +155,7 @@ func (p *Pool) Placement(h *Hold) Placement {
 func (p Placement) Nodes() (nodes []*apiv1.TicketNode) {
 	for _, at := range p {
 		nodes = append(nodes, &apiv1.TicketNode{
-			Name: at.node.GetName(), Address: at.node.GetAddress(), Slots: at.slots, MemoryBytes: at.memory, CpuCores: at.cpuCores,
+			Name: at.Node.GetName(), Address: at.Node.GetAddress(), Slots: at.Slots, MemoryBytes: at.MemoryBytes, CpuCores: at.CPUCores,
 		})
 	}
 	return nodes

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/slotd/slotd/internal/store"
+	"github.com/slotd/slotd/internal/wake"
 )
 
 const (
@@ -15,6 +16,10 @@ const (
 	lastCommitWait = time.Second
 	// auditEvery is how long a ticket's key can stay deleted by hand.
 	auditEvery = time.Second
+	// After a commit of floodGrants the arbiter rests for as long as it took. That
+	// halves the commits, and the messages that follow each, when they are what
+	// everyone waits for. A lighter load never meets a timer.
+	floodGrants, maxRest = 24, 5 * time.Millisecond
 )
 
 // journalFor keeps the journal off while a leader could be elected that cannot read it.
@@ -69,8 +74,12 @@ func (t *term) commit(ctx context.Context, next func(now time.Time) *store.Batch
 		return false, err
 	}
 	t.step(func(time.Time) { t.core.Committed(batch) })
-	t.metrics.commitSeconds.Observe(time.Since(began).Seconds())
+	took := time.Since(began)
+	t.metrics.commitSeconds.Observe(took.Seconds())
 	t.metrics.commitWrites.Observe(float64(batch.Writes()))
+	if len(batch.Entry.Granted) >= floodGrants {
+		wake.Sleep(ctx, min(took, maxRest))
+	}
 	return true, nil
 }
 

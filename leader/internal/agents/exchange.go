@@ -1,0 +1,108 @@
+package agents
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"net"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/slotd/slotd/internal/transport"
+	"github.com/slotd/slotd/internal/wake"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
+)
+
+var errSilent = errors.New("it has stopped answering")
+
+// exchange runs one stream, and returns why it ended.
+func (l *link) exchange(outbox *transport.Outbox[[]byte]) error {
+	var sending sync.WaitGroup
+	defer sending.Wait()
+	ctx, end := context.WithCancelCause(metadata.AppendToOutgoingContext(l.ctx, transport.InstanceHeader, l.node.GetInstance()))
+	defer end(nil)
+	var refused atomic.Bool
+	stream, err := l.open(ctx, func(ctx context.Context, address string) (net.Conn, error) {
+		conn, err := l.pool.proc.Network.Dial(ctx, address)
+		refused.Store(errors.Is(err, syscall.ECONNREFUSED))
+		return conn, err
+	})
+	answered := wake.NewSignal()
+	if err == nil {
+		sending.Go(func() { sendAll(ctx, stream, outbox, answered, end) })
+		err = l.receiveAll(stream, answered)
+	}
+	switch {
+	case status.Code(err) == codes.FailedPrecondition:
+		return errGone
+	case refused.Load():
+		return errRefused
+	case errors.Is(context.Cause(ctx), errSilent):
+		return errSilent
+	case errors.Is(err, io.EOF):
+		return errors.New("it closed the connection")
+	default:
+		return errors.New(status.Convert(err).Message())
+	}
+}
+
+// open returns a stream that ends with ctx: a direct one, or else Agent.Exchange.
+func (l *link) open(ctx context.Context, dial transport.Dial) (transport.Stream, error) {
+	guard, address := l.pool.proc.Guard, l.node.GetAddress()
+	md, _ := metadata.FromOutgoingContext(ctx)
+	if direct, err := transport.DialDirect(ctx, dial, address, guard.Dialing(), metadata.Join(md, metadata.New(guard.Proof()))); !errors.Is(err, transport.ErrNotDirect) {
+		return direct, err
+	}
+	conn, err := transport.NewClient(dial, address, guard.DialOptions()...)
+	if err != nil {
+		return nil, err
+	}
+	context.AfterFunc(ctx, func() { _ = conn.Close() })
+	stream, err := apiv1.NewAgentClient(conn).Exchange(ctx)
+	return transport.GRPCStream{Of: stream}, err
+}
+
+// sendAll keeps one batch under way. The next forms meanwhile.
+func sendAll(ctx context.Context, stream transport.Stream, outbox *transport.Outbox[[]byte], answered wake.Signal, end context.CancelCauseFunc) {
+	watchdog := time.AfterFunc(transport.MaxSilence, func() { end(errSilent) })
+	watchdog.Stop()
+	// Receive reports why a send failed.
+	_ = outbox.Drain(ctx, func(calls [][]byte) error {
+		watchdog.Reset(transport.MaxSilence)
+		defer watchdog.Stop()
+		if err := stream.Send(bytes.Join(calls, nil)); err != nil {
+			return err
+		}
+		select {
+		case <-answered:
+		case <-ctx.Done():
+		}
+		return nil
+	})
+}
+
+func (l *link) receiveAll(stream transport.Stream, answered wake.Signal) error {
+	for answers := new(apiv1.AgentAnswers); ; {
+		encoded, err := stream.Receive()
+		if err == nil {
+			err = proto.Unmarshal(encoded, answers)
+		}
+		if err != nil {
+			return err
+		}
+		if len(answers.GetResults()) > 0 {
+			answered.Raise()
+		}
+		if err := l.receive(answers); err != nil {
+			return err
+		}
+	}
+}
