@@ -38,7 +38,7 @@ func (t *Ticket) run(hold *agents.Hold, validUntil, started time.Time) {
 		t.setTimer(time.Until(validUntil))
 		return
 	}
-	t.setTimer(min(t.seat.Lease/3, time.Until(validUntil)))
+	t.setTimer(min(t.untilRenewal(), time.Until(validUntil)))
 	if caller := t.caller; caller.Done() != nil {
 		t.unhook = context.AfterFunc(caller, func() {
 			t.cancel(context.Cause(caller))
@@ -100,13 +100,20 @@ func later(a, b time.Time) time.Time {
 	return b
 }
 
+// untilRenewal is a third of the lease or a little less, so that the renewals of
+// many tickets fall together and share one message to each agent.
+func (t *Ticket) untilRenewal() time.Duration {
+	third := t.seat.Lease / 3
+	return third - (time.Since(t.leader.tickets.began)+third)%(third/8)
+}
+
 // keepAlive renews an embedded ticket.
 func (t *Ticket) keepAlive() {
 	var validUntil time.Time
 	t.locked(func() { validUntil = t.validUntil })
 	ctx, cancel := context.WithDeadline(t.ctx, validUntil) // A renewal that fails then ends it.
 	defer cancel()
-	next := t.seat.Lease / 3
+	next := t.untilRenewal()
 	if t.renew(ctx) != nil {
 		next = min(t.seat.Lease/10, maxBackoff)
 	}

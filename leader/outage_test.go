@@ -1,6 +1,7 @@
 package leader
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"net"
@@ -90,5 +91,35 @@ func TestALeaderThatEtcdNoLongerListsKeepsItsTickets(t *testing.T) {
 		pass(time.Second)
 		_, err := c.api(0).RenewTicket(t.Context(), &apiv1.RenewTicketRequest{Id: id})
 		testkit.OK(t, err)
+	})
+}
+
+// elderly refuses direct streams, as an agent that has only gRPC does.
+type elderly struct{ net.Conn }
+
+func (c elderly) Write(p []byte) (int, error) {
+	if bytes.HasPrefix(p, []byte("slotd")) {
+		return 0, errors.Join(errors.New("bad preface"), c.Close())
+	}
+	return c.Conn.Write(p)
+}
+
+type elderlyNetwork struct{ transport.Network }
+
+func (n elderlyNetwork) Dial(ctx context.Context, address string) (net.Conn, error) {
+	conn, err := n.Network.Dial(ctx, address)
+	return elderly{conn}, err
+}
+
+func TestAgentsWithOnlyGRPCAreServed(t *testing.T) {
+	withCluster(t, 3, testkit.SlotsOn, func(t *testing.T, c *cluster) {
+		wire := c.cableToAgents(1)
+		wire.Network = elderlyNetwork{wire.Network}
+		ticket := c.admit(1, Query{})
+		pass(time.Minute)
+		c.wantSlots(3)
+		testkit.Equal(t, "the connections, one refused and one taken for each agent", len(wire.conns), 6)
+		ticket.Release()
+		c.wantSlots(0)
 	})
 }

@@ -99,7 +99,10 @@ func (a *actor) before(b *actor) bool {
 	if a.suspended != b.suspended {
 		return b.suspended
 	}
-	return cmp.Or(cmp.Compare(a.level(), b.level()), cmp.Compare(a.vtime, b.vtime), cmp.Compare(a.arrival, b.arrival)) < 0
+	if x, y := a.level(), b.level(); x != y {
+		return x < y
+	}
+	return a.vtime < b.vtime || a.vtime == b.vtime && a.arrival < b.arrival
 }
 
 // wait counts a waiter in, or with -1 out.

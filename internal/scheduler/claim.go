@@ -161,7 +161,10 @@ func (s *Scheduler) inTurn(now time.Time, l *line) bool {
 			continue
 		}
 		front := leaf.queue.oldest().line
-		competes := func(seat Seat) bool { return slices.Contains(leaf.sites[seat.Node].lanes, seat.Lane) }
+		competes := func(seat Seat) bool {
+			at := leaf.sites[seat.Node]
+			return at != nil && slices.Contains(at.lanes, seat.Lane)
+		}
 		if front.demand > 0 && !front.stuck && front.fullQuota() == nil && slices.ContainsFunc(seats, competes) && front.goesBefore(l) {
 			if holder, _ := front.heldBy(now); holder == nil {
 				return false

@@ -1,6 +1,10 @@
 package scheduler
 
-import "github.com/slotd/slotd/internal/heap"
+import (
+	"slices"
+
+	"github.com/slotd/slotd/internal/heap"
+)
 
 // cause is something that can block a line.
 type cause interface {
@@ -36,14 +40,23 @@ type spot struct {
 	gate   *gate
 	branch *branch
 	place  heap.Place // in branch.spots
+	// order is that of the line's head. Looking it up would miss the cache three times.
+	order Order
 }
 
 func (g *gate) Before(other *gate) bool     { return g.first().Before(other.first()) }
 func (g *gate) Place() *heap.Place          { return &g.place }
 func (b *branch) Before(other *branch) bool { return b.actor.before(other.actor) }
 func (b *branch) Place() *heap.Place        { return &b.place }
-func (s *spot) Before(other *spot) bool     { return s.line.Before(other.line) }
 func (s *spot) Place() *heap.Place          { return &s.place }
+
+// Before orders the spots of one branch, which all have one actor.
+func (s *spot) Before(other *spot) bool {
+	if s.order == other.order {
+		return s.line.Before(other.line)
+	}
+	return s.order.before(other.order)
+}
 
 func (b *branch) empty() bool { return b.children.Len()+b.spots.Len() == 0 }
 
@@ -82,21 +95,24 @@ func (g *gate) branchOf(a *actor) *branch {
 
 // parkAt moves the line to the gates, or with none away from all.
 func (l *line) parkAt(at ...*gate) {
-	for i, s := range l.spots {
+	for _, s := range l.spots {
 		s.branch.spots.Remove(s)
 		for b := s.branch; b.parent != nil && b.empty(); b = b.parent {
 			b.parent.children.Remove(b)
 			delete(b.actor.branches, s.gate)
 		}
-		if l.spots[i] = nil; len(at) > 0 {
+		if len(at) > 0 {
 			s.gate.misses++
 		}
 		s.gate.wake()
 	}
-	l.spots = l.spots[:0]
-	for _, g := range at {
-		s := &spot{line: l, gate: g, branch: g.branchOf(l.actor)}
-		l.spots = append(l.spots, s)
+	for len(l.spots) < len(at) {
+		l.spots = append(l.spots, &spot{line: l})
+	}
+	l.spots = slices.Delete(l.spots, len(at), len(l.spots))
+	for i, g := range at {
+		s := l.spots[i]
+		s.gate, s.branch, s.order = g, g.branchOf(l.actor), l.head().Order
 		s.branch.spots.Put(s)
 		g.wake()
 	}
@@ -109,6 +125,7 @@ func (l *line) changeHead(change func()) {
 	}
 	change()
 	for _, s := range l.spots {
+		s.order = l.head().Order
 		s.branch.spots.Put(s)
 		s.gate.wake()
 	}

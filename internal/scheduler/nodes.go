@@ -105,7 +105,7 @@ func (n *node) wake() {
 
 // room returns the first lane that has room for the line, or else the roomiest,
 // and the slots in it that the line could have.
-func (at site) room(l *line) (lane, room int) {
+func (at *site) room(l *line) (lane, room int) {
 	for i, candidate := range at.lanes {
 		free := at.Lanes[candidate].Slots - at.used[candidate]
 		if free > 0 && len(at.claims) > 0 {
@@ -120,7 +120,7 @@ func (at site) room(l *line) (lane, room int) {
 	return lane, room
 }
 
-func (at site) fits(l *line) bool {
+func (at *site) fits(l *line) bool {
 	_, room := at.room(l)
 	return room >= l.leaf.SlotsPerNode
 }
@@ -178,9 +178,9 @@ func (l *line) seats() (seats []Seat, fits bool) {
 
 // roomiest picks the nodes of a query that can have any: of those with room,
 // the ones with a lane that names it, and then the least used.
-func (l *line) roomiest(sites []site) []site {
+func (l *line) roomiest(sites []*site) []*site {
 	type scored struct {
-		site
+		*site
 		score float64
 	}
 	best := make([]scored, 0, l.fanOut+1)
@@ -201,7 +201,7 @@ func (l *line) roomiest(sites []site) []site {
 			best = best[:min(len(best), l.fanOut)]
 		}
 	}
-	picked := make([]site, len(best))
+	picked := make([]*site, len(best))
 	for i, b := range best {
 		picked[i] = b.site
 	}
@@ -215,7 +215,7 @@ func (s *Scheduler) block(now time.Time, l *line) {
 		l.parkAt(l.claim.gate)
 		return
 	}
-	offered := (l.waitsForNodes() || l.missedTurn) && slices.ContainsFunc(sites, func(at site) bool { return at.canBeClaimedBy(leaf) })
+	offered := (l.waitsForNodes() || l.missedTurn) && slices.ContainsFunc(sites, func(at *site) bool { return at.canBeClaimedBy(leaf) })
 	if offered && s.inTurn(now, l) {
 		s.claim(l)
 		return
@@ -240,7 +240,7 @@ func (s *Scheduler) block(now time.Time, l *line) {
 func (l *line) wants(seat Seat) bool {
 	at, usable := l.leaf.sites[seat.Node]
 	return usable && l.demand > 0 && slices.Contains(at.lanes, seat.Lane) &&
-		slices.ContainsFunc(l.sites(), func(own site) bool { return own.node == at.node })
+		slices.ContainsFunc(l.sites(), func(own *site) bool { return own.node == at.node })
 }
 
 // preferredOver returns a line that could take one of the seats, and whose

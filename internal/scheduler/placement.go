@@ -13,8 +13,8 @@ import (
 
 // placement is what follows for a leaf from the online nodes.
 type placement struct {
-	usable []site // by name
-	sites  map[string]site
+	usable []*site // by name
+	sites  map[string]*site
 	// tooSmall are the nodes that serve it, but could not hold one of its queries.
 	tooSmall []*node
 	reserve  *reserve
@@ -32,7 +32,7 @@ type need struct {
 	// stuck is true if an idle cluster could not run it.
 	stuck bool
 	// picked is its nodes, or those it can choose from, once they are needed.
-	picked []site
+	picked []*site
 }
 
 func (w *workload) mayUse(n *node) bool {
@@ -43,9 +43,9 @@ func (w *workload) mayUse(n *node) bool {
 // place works out the nodes of every leaf, and the budget of every workload.
 func (t *tree) place(online []*node) {
 	for _, leaf := range t.leaves {
-		p := placement{sites: make(map[string]site, len(online))}
+		p := placement{sites: make(map[string]*site, len(online))}
 		for _, n := range online {
-			at := site{n, reservation.LanesFor(n.Lanes, leaf.lineage, leaf.SlotsPerNode)}
+			at := &site{n, reservation.LanesFor(n.Lanes, leaf.lineage, leaf.SlotsPerNode)}
 			switch {
 			case !leaf.mayUse(n):
 			case len(at.lanes) > 0 || leaf.SlotsPerNode == 0:
@@ -119,7 +119,7 @@ func (w *workload) placementKey(q Query) uint64 {
 	return 0
 }
 
-func ringOf(sites []site) *hashring.Ring {
+func ringOf(sites []*site) *hashring.Ring {
 	members := make([]hashring.Node, len(sites))
 	for i, at := range sites {
 		members[i] = hashring.Node{Name: at.Name, Weight: max(at.Slots, 1)}
@@ -128,7 +128,7 @@ func ringOf(sites []site) *hashring.Ring {
 }
 
 // pick returns n of the sites, which are all usable ones or a shard of them.
-func (w *workload) pick(from []site, key uint64, n int) []site {
+func (w *workload) pick(from []*site, key uint64, n int) []*site {
 	ring := w.ring
 	if len(from) < len(w.usable) {
 		ring = ringOf(from)
@@ -136,7 +136,7 @@ func (w *workload) pick(from []site, key uint64, n int) []site {
 		ring = ringOf(from)
 		w.ring = ring
 	}
-	picked := make([]site, n)
+	picked := make([]*site, n)
 	for i, name := range ring.Pick(key, n) {
 		picked[i] = w.sites[name]
 	}
@@ -144,7 +144,7 @@ func (w *workload) pick(from []site, key uint64, n int) []site {
 }
 
 // sites returns the line's nodes or, if it can have any, those to choose from.
-func (l *line) sites() []site {
+func (l *line) sites() []*site {
 	if l.picked != nil {
 		return l.picked
 	}

@@ -10,7 +10,7 @@ import "time"
 // A line behind so many that do not fit can thus start late, or be passed. Claims
 // are not affected, so nothing starves.
 const (
-	maxMisses = 32
+	maxMisses = 16
 	restTime  = 10 * time.Millisecond
 )
 

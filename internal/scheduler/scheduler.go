@@ -17,6 +17,10 @@ type Order struct {
 	Seq  uint64
 }
 
+func (o Order) before(other Order) bool {
+	return o.Term < other.Term || o.Term == other.Term && o.Seq < other.Seq
+}
+
 // Query is what the scheduler knows of a query.
 type Query struct {
 	ID       string
@@ -99,10 +103,13 @@ func (t *ticket) Place() *heap.Place        { return &t.place }
 func (t *ticket) Before(other *ticket) bool { return compareArrival(t, other) < 0 }
 
 func compareArrival(a, b *ticket) int {
-	if a.Order != b.Order {
-		return cmp.Or(cmp.Compare(a.Order.Term, b.Order.Term), cmp.Compare(a.Order.Seq, b.Order.Seq))
+	switch {
+	case a.Order == b.Order:
+		return cmp.Compare(a.ID, b.ID)
+	case a.Order.before(b.Order):
+		return -1
 	}
-	return cmp.Compare(a.ID, b.ID)
+	return 1
 }
 
 // Scheduler holds the waiting and running queries of a cluster.

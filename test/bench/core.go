@@ -15,7 +15,7 @@ var benchmarkLine = regexp.MustCompile(`(?m)^Benchmark(\S+?)(?:-\d+)?\s.*\s([\d.
 // packages' insides.
 func core(ctx context.Context, r *run, _ *rig) error {
 	return r.interleave(func() error {
-		out, err := exec.CommandContext(ctx, "go", "test", "-p", "1", "-run", "^$", "-bench", "Decision|Waiter", "-benchtime", (r.sample / 6).String(),
+		out, err := exec.CommandContext(ctx, "go", "test", "-p", "1", "-run", "^$", "-bench", "Decision|Waiter|Cycle", "-benchtime", (r.sample / 6).String(),
 			"./internal/scheduler", "./leader/internal/arbiter").CombinedOutput()
 		if err != nil {
 			return fmt.Errorf("%w\n%s", err, out)

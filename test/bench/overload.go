@@ -8,7 +8,6 @@ import (
 
 const (
 	slotdBusy = "slotd: slots busy"
-	queryTime = 20 * time.Millisecond
 	// The budget is the preset's 80% of ten nodes of 16 slots.
 	smallNode, slotBudget = 16, 128
 )
@@ -26,13 +25,14 @@ func overload(ctx context.Context, r *run, servers *rig) error {
 		return err
 	}
 	return r.interleave(
-		func() error { return r.saturate(ctx, slotdEmbedded, c.embedded) },
-		func() error { return r.saturate(ctx, "reserve-and-retry", plain) })
+		func() error { return r.saturate(ctx, slotdEmbedded, c.embedded, 20*time.Millisecond) },
+		func() error { return r.saturate(ctx, "slotd, 200 ms queries", c.embedded, 200*time.Millisecond) },
+		func() error { return r.saturate(ctx, "reserve-and-retry", plain, 20*time.Millisecond) })
 }
 
 // saturate counts a slot as busy from when its holder is let in until it begins to
 // release. A wait is counted if it began within the sample, however late it ends.
-func (r *run) saturate(ctx context.Context, name string, admit semaphore) error {
+func (r *run) saturate(ctx context.Context, name string, admit semaphore, queryTime time.Duration) error {
 	warmUp := r.sample / 6
 	from := time.Now().Add(warmUp)
 	var mu sync.Mutex

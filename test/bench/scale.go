@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"context"
-	"slices"
 	"time"
 )
 
@@ -44,9 +43,6 @@ func scale(ctx context.Context, r *run, servers *rig) error {
 				return time.Since(began), err
 			})())
 		}
-	}
-	if len(r.only) > 0 && !slices.Contains(r.only, fewAgents) {
-		return r.interleave(sample(manyAgents, 1000))
 	}
 	return r.interleave(sample(fewAgents, nodes), sample(manyAgents, 1000))
 }

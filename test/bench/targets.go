@@ -22,6 +22,7 @@ var targets = []target{
 	{"the same, blocked by both, in a fair queue", "Decision/fair/100000", "Decision/fair/1000", 3, atMost},
 	{"cycle cost with 1,000 agents against 10, all callers", fewAgents, manyAgents, 2, atMost},
 	{"the same, one caller", manyAgents + oneCycle, fewAgents + oneCycle, 2, atMost},
+	{"the same, the arbiter's work alone", "Cycle/1000", "Cycle/10", 2, atMost},
 	{"memory per waiter, each on its own stream", "Waiter/distinct", "", 1024, atMost},
 	{"memory per waiter, ten to a stream", "Waiter/shared", "", 1024, atMost},
 	{idleMemory, idleMemory, "", 40, atMost},

@@ -35,7 +35,7 @@ func (c *Core) unannounced(batch *store.Batch) iter.Seq[*ticket] {
 	return func(yield func(*ticket) bool) {
 		for _, records := range [][]*store.Ticket{batch.Put, batch.Entry.Granted} {
 			for _, r := range records {
-				if t := c.tickets[r.ID]; t != nil && t.record == r && (!t.announced || t.adopted) && !yield(t) {
+				if t := c.tickets[r.ID]; t != nil && t.granted != nil && t.record == r && (!t.announced || t.adopted) && !yield(t) {
 					return
 				}
 			}
@@ -98,14 +98,14 @@ func (c *Core) Repair(now time.Time, present []string) {
 		if j.keyed[id] = true; was[id] {
 			continue
 		}
-		if t := c.tickets[id]; t != nil && t.record != nil {
+		if t := c.tickets[id]; t != nil && t.granted != nil {
 			j.put(now, t.record)
 		} else {
 			j.delete(now, id)
 		}
 	}
 	for _, l := range c.sortedLeaders() {
-		for _, t := range l.sortedTickets(func(t *ticket) bool { return t.record != nil && was[t.id] && !j.keyed[t.id] }) {
+		for _, t := range l.sortedTickets(func(t *ticket) bool { return t.granted != nil && was[t.id] && !j.keyed[t.id] }) {
 			j.put(now, t.record)
 		}
 	}

@@ -42,33 +42,38 @@ type Core struct {
 	unflushed []*Session
 }
 
-// ticket is waiting if it has no record, and otherwise granted.
+// ticket is small, because there may be very many waiters.
 type ticket struct {
 	id    string
 	owner *leader
 	// session is the one that last named it, or nil for one read from etcd.
-	session  *Session
+	session *Session
+	order   scheduler.Order
+	label   string
+	lease   time.Duration
+	// granted is nil while it waits.
+	*granted
 	round    uint32
-	order    scheduler.Order
-	label    string
-	lease    time.Duration
 	attended bool
-	// early is true if its leader can use a grant that is still being written, and
-	// placed once it has been sent one.
-	early, placed bool
+	// early is true if its leader can use a grant that is still being written.
+	early bool
+	// queued is true once it has been told that it waits, and announced once it has
+	// been told of its grant.
+	queued, announced bool
+}
+
+type granted struct {
+	record *store.Ticket
+	// nodes are the record's, until the grant is announced.
+	nodes []*wire.Node
+	// stamp is its session's at the grant.
+	stamp int64
+	// placed is true while its leader knows of a grant that is still being written.
+	placed bool
 	// adopted is true until its new leader has been told.
 	adopted bool
 	// denials wait until the move is in etcd.
 	denials []denial
-	// queued is true once it has been told that it waits.
-	queued bool
-
-	record *store.Ticket
-	// nodes are the record's, until the grant is announced.
-	nodes []*wire.Node
-	// stamp is its session's at the grant; announced, whether the grant was sent.
-	stamp     int64
-	announced bool
 	// probeAt is when to ask its agents next, while it is an orphan.
 	probeAt time.Time
 	probe   *Probe
@@ -111,7 +116,7 @@ func NewCore(now time.Time, t Takeover) *Core {
 
 // restore counts a ticket that runs already.
 func (c *Core) restore(t *ticket, record *store.Ticket) {
-	t.record, t.lease, t.announced = record, record.Lease(), true
+	t.granted, t.lease, t.announced = &granted{record: record}, record.Lease(), true
 	seats := make([]scheduler.Seat, len(record.Nodes))
 	for i, n := range record.Nodes {
 		seats[i] = scheduler.Seat{Node: n.Name, Lane: n.Lane}
@@ -160,7 +165,7 @@ func (c *Core) Decide(now time.Time) {
 		}
 	}
 	for _, t := range c.arrivals {
-		if c.tickets[t.id] == t && t.record == nil {
+		if c.tickets[t.id] == t && t.granted == nil {
 			t.queued = true
 			c.reply(t, &wire.Reply{Queued: t.wireOrder()})
 		}
@@ -228,7 +233,7 @@ func (c *Core) grant(now time.Time, t *ticket, g scheduler.Grant) {
 			nodes[i].Lane = int32(seat.Lane)
 		}
 	}
-	t.stamp, t.record, t.nodes = t.session.stamp, t.recordOf(g, nodes), nodes
+	t.granted = &granted{record: t.recordOf(g, nodes), nodes: nodes, stamp: t.session.stamp}
 	if !c.rateLimited && c.scheduler.RateLimited(g.Workload) {
 		c.rateLimited, c.journal.rateLimited = true, true
 	}
@@ -256,8 +261,8 @@ func (c *Core) add(id string, owner *leader) *ticket {
 
 func (c *Core) remove(now time.Time, t *ticket) {
 	c.scheduler.Remove(now, t.id)
-	c.sendDenials(t)
-	if t.record != nil {
+	if t.granted != nil {
+		c.sendDenials(t)
 		c.journal.delete(now, t.id)
 	}
 	delete(c.tickets, t.id)

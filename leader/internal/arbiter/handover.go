@@ -30,7 +30,7 @@ func (c *Core) hold(now time.Time, s *Session, ask *wire.Ask) {
 // etcd, that has to wait: etcd may still name this leader, and the next arbiter
 // would take its silence about the ticket for the ticket's end.
 func (c *Core) deny(s *Session, t *ticket, reply *wire.Reply) {
-	if t != nil && t.adopted {
+	if t != nil && t.granted != nil && t.adopted {
 		t.denials = append(t.denials, denial{s, reply})
 	} else {
 		c.send(s, reply)

@@ -57,7 +57,7 @@ func (c *Core) Tick(now time.Time) (probes []*Probe) {
 // whether it did.
 func (c *Core) Probed(now time.Time, p *Probe, dropped bool) (freed bool) {
 	t := c.tickets[p.Ticket]
-	if t == nil || t.probe != p {
+	if t == nil || t.granted == nil || t.probe != p {
 		return false // Its leader has come back since.
 	}
 	if t.probe, t.probeAt = nil, now.Add(reprobeAfter); dropped {

@@ -146,7 +146,7 @@ func (c *Core) release(now time.Time, s *Session, id string) {
 	if t := s.leader.tickets[id]; t != nil {
 		// Under overload the head of the queue is the waiter about to time out.
 		// That it was granted a moment too late is no sign of an outage.
-		if t.queued && t.record != nil && now.Sub(t.record.StartedAt) < justGranted {
+		if t.queued && t.granted != nil && now.Sub(t.record.StartedAt) < justGranted {
 			wait.Reason = "its turn came only as the time ran out"
 		}
 		c.remove(now, t)
