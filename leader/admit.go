@@ -46,23 +46,21 @@ func (l *Leader) admit(t *Ticket) bool {
 	t.locked(func() { t.setTimer(t.timeout) })
 	for backoff := firstBackoff; ; backoff = min(2*backoff, maxBackoff) {
 		if !t.bypass {
-			if l.uplink.Ask(&t.seat); l.startEarly(t) {
-				return true
+			l.uplink.Ask(&t.seat)
+		}
+		tried, err := l.startEarly(t)
+		if !tried {
+			grant, refusal := l.grant(t)
+			if refusal != nil {
+				l.giveUp(t, refusal)
+				return false
 			}
+			hold := agents.NewHold(l.agents, l.holdRequest(t, grant))
+			hold.Doubtful = backoff > firstBackoff
+			err = t.start(hold, grant, nil) // All nodes, or none.
 		}
-		grant, err := l.grant(t)
-		if err != nil {
-			l.giveUp(t, err)
-			return false
-		}
-		hold := agents.NewHold(l.agents, l.holdRequest(t, grant))
-		hold.Doubtful = backoff > firstBackoff
-		validUntil, err := hold.Take(t.ctx, grant.StartBy) // All nodes, or none.
 		if err == nil {
-			if err = t.begin(hold, validUntil); err == nil {
-				return true
-			}
-			hold.Release()
+			return true
 		}
 		if t.ctx.Err() == nil {
 			t.retrying(err)
@@ -76,24 +74,29 @@ func (l *Leader) admit(t *Ticket) bool {
 }
 
 // startEarly takes the nodes while the arbiter writes the grant, if it names them
-// that soon. The query still starts only once the grant is in etcd. Whatever goes
-// wrong, the nodes are given back and the ticket goes the ordinary way.
-func (l *Leader) startEarly(t *Ticket) bool {
+// that soon. The query still starts only once the grant is in etcd. A slow commit
+// does not count as a try, nor does a full node, whose release may be on its way.
+func (l *Leader) startEarly(t *Ticket) (tried bool, _ error) {
 	grant, early := l.uplink.Placed(t.ctx, &t.seat)
 	if !early {
-		return false
+		return false, nil
 	}
-	hold := agents.NewHold(l.agents, l.holdRequest(t, grant))
-	validUntil, err := hold.TakeEarly(t.ctx, grant.StartBy, func(wait time.Duration) bool { return l.uplink.Committed(t.ctx, &t.seat, grant, wait) })
+	err := t.start(agents.NewHold(l.agents, l.holdRequest(t, grant)), grant, func(wait time.Duration) bool {
+		return l.uplink.Committed(t.ctx, &t.seat, grant, wait)
+	})
+	refusal, byNode := errors.AsType[*agents.RefusalError](err)
+	return err == nil || byNode && refusal.Unreachable(), err
+}
+
+// start takes the nodes and makes the ticket a running one, or else holds nothing.
+func (t *Ticket) start(hold *agents.Hold, grant uplink.Grant, committed func(time.Duration) bool) error {
+	validUntil, err := hold.Take(t.ctx, grant.StartBy, committed)
 	if err == nil {
 		if err = t.begin(hold, validUntil); err != nil {
 			hold.Release()
 		}
 	}
-	if refusal, byNode := errors.AsType[*agents.RefusalError](err); byNode && t.ctx.Err() == nil {
-		t.locked(func() { t.refusal = refusal })
-	}
-	return err == nil
+	return err
 }
 
 func (l *Leader) holdRequest(t *Ticket, grant uplink.Grant) agents.Request {

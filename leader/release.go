@@ -112,8 +112,8 @@ func neverRan(e ending) ending {
 
 // giveBack frees the agents before the arbiter, which hands the slots on at once.
 // If the holder has said that its work is over, it does not wait for their answers
-// in between: the next grant has a commit ahead of it, and an agent that has not
-// heard by then refuses it.
+// in between. The next grant has two more hops to make, and an agent that has still
+// not heard refuses it.
 func (t *Ticket) giveBack(hold *agents.Hold) {
 	defer t.leader.settle(t)
 	stopped := func() (yes bool) {

@@ -37,6 +37,7 @@ type caller struct {
 	version uint64 // of the allowances that it has been sent
 	dropped []string
 	holds   int // running reservations
+	gone    bool
 }
 
 func (s *service) Exchange(stream apiv1.Agent_ExchangeServer) error {
@@ -143,7 +144,10 @@ func (c *caller) send(calls []agentcall.Call) error {
 }
 
 func (c *caller) close() {
-	c.node.do(func(time.Time) { delete(c.node.callers, c) })
+	c.node.do(func(time.Time) {
+		delete(c.node.callers, c)
+		c.node.strays, c.gone = c.node.strays+c.holds, true
+	})
 	c.sending.Lock()
 	defer c.sending.Unlock()
 	c.closed = true

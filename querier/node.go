@@ -29,6 +29,8 @@ type node struct {
 	// version counts the changes of allowances.
 	version uint64
 	callers map[*caller]bool
+	// strays counts the reservations of callers that have gone.
+	strays int
 	// expiry fires at expiryAt, which is never after the ledger's next deadline.
 	expiry   *time.Timer
 	expiryAt time.Time
@@ -59,7 +61,9 @@ func (n *node) do(change func(now time.Time)) {
 	}
 	if n.version != version {
 		for c := range n.callers {
-			if c.holds > 0 && c.version != n.version { // Others hear with their next answer.
+			// One without reservations hears with its next answer, unless they may be on
+			// a stream that it has lost.
+			if (c.holds > 0 || n.strays > 0) && c.version != n.version {
 				c.news.Raise()
 			}
 		}

@@ -40,10 +40,14 @@ func (r *Reservation) end(cause error) {
 
 func (r *Reservation) setCaller(c *caller) {
 	if r.caller != nil {
-		r.caller.holds--
+		if r.caller.holds--; r.caller.gone {
+			r.node.strays--
+		}
 	}
 	if r.caller = c; c != nil {
-		c.holds++
+		if c.holds++; c.gone {
+			r.node.strays++
+		}
 	}
 }
 

@@ -28,7 +28,7 @@ func (TCP) Listen(ctx context.Context, address string) (net.Listener, error) {
 
 // Dial implements Network.
 func (TCP) Dial(ctx context.Context, address string) (net.Conn, error) {
-	conn, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+	conn, err := (&net.Dialer{Control: boundRetransmits}).DialContext(ctx, "tcp", address)
 	return quicken(conn), err
 }
 

@@ -1,11 +1,14 @@
 package transport
 
 import (
+	"errors"
 	"io"
 	"net"
 	"os"
 	"syscall"
 	"unsafe"
+
+	"golang.org/x/sys/unix"
 )
 
 // quickConn reads and writes without telling Go's scheduler of a system call,
@@ -68,4 +71,13 @@ func (c quickConn) failure(op string, err error, errno syscall.Errno) error {
 		return err
 	}
 	return &net.OpError{Op: op, Net: "tcp", Source: c.LocalAddr(), Addr: c.RemoteAddr(), Err: os.NewSyscallError(op, errno)}
+}
+
+// boundRetransmits drops a connection whose packets go unacknowledged, in time for a
+// renewal to get through on a new one. gRPC would, but not through a quickConn.
+func boundRetransmits(_, _ string, conn syscall.RawConn) (err error) {
+	control := conn.Control(func(fd uintptr) {
+		err = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(pingTimeout.Milliseconds()))
+	})
+	return errors.Join(control, err)
 }

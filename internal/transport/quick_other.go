@@ -2,6 +2,11 @@
 
 package transport
 
-import "net"
+import (
+	"net"
+	"syscall"
+)
 
 func quicken(conn net.Conn) net.Conn { return conn }
+
+func boundRetransmits(string, string, syscall.RawConn) error { return nil }

@@ -35,10 +35,18 @@ func (l *link) exchange(outbox *transport.Outbox[[]byte]) error {
 		refused.Store(errors.Is(err, syscall.ECONNREFUSED))
 		return conn, err
 	})
-	answered := wake.NewSignal()
 	if err == nil {
-		sending.Go(func() { sendAll(ctx, stream, outbox, answered, end) })
-		err = l.receiveAll(stream, answered)
+		p := &pacing{answered: wake.NewSignal(), watchdog: time.AfterFunc(time.Hour, func() {
+			if l.isOwedAnswers() { // Its answer may have come just as it was found late.
+				end(errSilent)
+			}
+		})}
+		p.watchdog.Stop()
+		sending.Go(func() {
+			defer p.watchdog.Stop()
+			l.sendAll(ctx, stream, outbox, p)
+		})
+		err = l.receiveAll(stream, p)
 	}
 	switch {
 	case status.Code(err) == codes.FailedPrecondition:
@@ -70,26 +78,29 @@ func (l *link) open(ctx context.Context, dial transport.Dial) (transport.Stream,
 	return transport.GRPCStream{Of: stream}, err
 }
 
-// sendAll keeps one batch under way. The next forms meanwhile.
-func sendAll(ctx context.Context, stream transport.Stream, outbox *transport.Outbox[[]byte], answered wake.Signal, end context.CancelCauseFunc) {
-	watchdog := time.AfterFunc(transport.MaxSilence, func() { end(errSilent) })
-	watchdog.Stop()
+// pacing keeps one batch under way, so that the next forms meanwhile. Past batchWait
+// it sends anyway: a frozen agent must find a release right behind its reserve.
+type pacing struct {
+	answered wake.Signal
+	// watchdog runs while the agent is late.
+	watchdog *time.Timer
+	late     atomic.Bool
+}
+
+func (l *link) sendAll(ctx context.Context, stream transport.Stream, outbox *transport.Outbox[[]byte], p *pacing) {
 	// Receive reports why a send failed.
 	_ = outbox.Drain(ctx, func(calls [][]byte) error {
-		watchdog.Reset(transport.MaxSilence)
-		defer watchdog.Stop()
-		if err := stream.Send(bytes.Join(calls, nil)); err != nil {
-			return err
+		p.answered.Lower()
+		err := stream.Send(bytes.Join(calls, nil))
+		if err == nil && !p.late.Load() && !l.pool.timers.Within(ctx, batchWait, p.answered) {
+			p.watchdog.Reset(transport.MaxSilence)
+			p.late.Store(true)
 		}
-		select {
-		case <-answered:
-		case <-ctx.Done():
-		}
-		return nil
+		return err
 	})
 }
 
-func (l *link) receiveAll(stream transport.Stream, answered wake.Signal) error {
+func (l *link) receiveAll(stream transport.Stream, p *pacing) error {
 	for answers := new(apiv1.AgentAnswers); ; {
 		encoded, err := stream.Receive()
 		if err == nil {
@@ -99,7 +110,9 @@ func (l *link) receiveAll(stream transport.Stream, answered wake.Signal) error {
 			return err
 		}
 		if len(answers.GetResults()) > 0 {
-			answered.Raise()
+			if p.answered.Raise(); p.late.Swap(false) {
+				p.watchdog.Stop()
+			}
 		}
 		if err := l.receive(answers); err != nil {
 			return err

@@ -119,13 +119,10 @@ func (h *Hold) Binding() bool { return h.SlotsPerNode > 0 && !h.Overdraft }
 // released as they would be after a failed start. A doubtful attempt waits between
 // the two: starts that are undone again and again would keep shrinking the
 // allowances of queries that do run.
-func (h *Hold) Take(ctx context.Context, startBy time.Time) (validUntil time.Time, err error) {
-	return h.TakeEarly(ctx, startBy, nil)
-}
-
-// TakeEarly is Take for a grant that is still being written. committed waits at most
-// so long for that, and reports whether it is.
-func (h *Hold) TakeEarly(ctx context.Context, startBy time.Time, committed func(wait time.Duration) bool) (validUntil time.Time, err error) {
+//
+// committed is nil unless the grant is still being written. It waits at most so long
+// for that, and reports whether it is.
+func (h *Hold) Take(ctx context.Context, startBy time.Time, committed func(wait time.Duration) bool) (validUntil time.Time, err error) {
 	start := agentcall.Call{Kind: agentcall.Start, Attempt: h.attempt, Millis: h.agentLeaseMillis()}
 	starting := h.reserveCalls(start)
 	if h.Doubtful {

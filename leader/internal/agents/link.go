@@ -56,6 +56,11 @@ func (l *link) locked(do func()) {
 
 func (l *link) close() { l.locked(l.stop) }
 
+func (l *link) isOwedAnswers() (yes bool) {
+	l.locked(func() { yes = len(l.waiting) > 0 })
+	return yes
+}
+
 func (l *link) closeIfIdle() (idle bool) {
 	l.locked(func() {
 		if idle = len(l.holds)+len(l.waiting) == 0; idle {

@@ -24,6 +24,8 @@ const (
 	politeWait = time.Second
 	// bypassWait is how long a frozen agent can hold up a query that must not wait.
 	bypassWait = 300 * time.Millisecond
+	// batchWait is how long calls are held back for the answer to the last batch.
+	batchWait = 20 * time.Millisecond
 	// commitWait is how long nodes are held for a grant that is not yet in etcd.
 	commitWait = 100 * time.Millisecond
 	// reprobeAfter is the pause between two questions whether a ticket is still held.

@@ -267,3 +267,17 @@ func TestNobodyIsDeniedATicketUntilItsMoveIsWritten(t *testing.T) {
 	s.commit()
 	s.want("revoked q, refused q, grant q/1")
 }
+
+func TestAPlacedGrantCountsThoughItsLeaderIsLostBeforeTheCommit(t *testing.T) {
+	s := newStage(t, true)
+	early := s.askFor("a1", 1)
+	early.Ask.Early = true
+	a := s.connect("A", early)
+	inFlight := s.NextCommit(s.now)
+	s.Disconnect(s.now, a)
+	s.write(inFlight)
+	s.connect("B", s.askFor("b1", 1))
+	s.commit()
+	s.want("queued b1")
+	s.wantStored("a1")
+}

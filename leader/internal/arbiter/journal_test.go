@@ -127,8 +127,11 @@ func TestTheLargestTicketsFitEtcd(t *testing.T) {
 }
 
 func TestTheJournalIsOffBesideALeaderThatCannotReadIt(t *testing.T) {
-	testkit.Equal(t, "among its own kind", journalFor([]store.Leader{{ReadsJournal: true}}), JournalFrom)
-	testkit.Equal(t, "beside an older one", journalFor([]store.Leader{{ReadsJournal: true}, {}}), 0)
+	now, s, current := time.Unix(0, 0), &journalSwitch{}, []store.Leader{{ReadsJournal: true}}
+	testkit.Equal(t, "among its own kind", s.from(now, current), JournalFrom)
+	testkit.Equal(t, "beside an older one", s.from(now, append(current, store.Leader{})), 0)
+	testkit.Equal(t, "just after that has left", s.from(now.Add(time.Minute), current), 0)
+	testkit.Equal(t, "long after", s.from(now.Add(elderWait), current), JournalFrom)
 }
 
 func TestAnEndWaitsBrieflyForAGrantToBeWrittenWith(t *testing.T) {

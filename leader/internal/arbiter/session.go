@@ -103,7 +103,7 @@ func (c *Core) Disconnect(now time.Time, s *Session) {
 	s.Closed, s.leader.session = true, nil
 	c.touch(s)
 	for _, t := range s.leader.sortedTickets(func(t *ticket) bool { return t.session == s }) {
-		if t.announced {
+		if t.announced || t.granted != nil && t.placed {
 			t.orphan(now)
 		} else {
 			c.remove(now, t)

@@ -3,6 +3,7 @@ package arbiter
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
@@ -37,6 +38,7 @@ type term struct {
 	cluster *view.Snapshot // what the core has been told
 	streams map[*Session]*stream
 	space   spaceWatch
+	journal journalSwitch
 	// alarm fires at alarmAt, when the core wants to be woken.
 	alarm   *time.Timer
 	alarmAt time.Time
@@ -53,7 +55,7 @@ func newTerm(a *Arbiter, elected *store.Term, cluster *view.Snapshot, core *Core
 		Arbiter: a, elected: elected, core: core, cluster: cluster,
 		space: spaceWatch{assumedQuota: a.etcdQuota}, dirty: wake.NewSignal(), over: make(chan struct{}), streams: map[*Session]*stream{},
 	}
-	core.UseJournal(journalFor(cluster.Leaders))
+	core.UseJournal(t.journal.from(time.Now(), slices.Concat(cluster.Leaders, cluster.Unlisted)))
 	t.alarm = time.AfterFunc(time.Hour, func() { t.step(func(time.Time) { t.alarmAt = time.Time{} }) })
 	return t
 }
@@ -79,7 +81,10 @@ func (t *term) run(parent context.Context) error {
 	running.Go(func() {
 		for wake.Sleep(ctx, tickEvery) {
 			var probes []*Probe
-			t.step(func(now time.Time) { probes = t.core.Tick(now) })
+			t.step(func(now time.Time) {
+				t.core.UseJournal(t.journal.from(now, t.cluster.Leaders))
+				probes = t.core.Tick(now)
+			})
 			for _, p := range probes {
 				running.Go(func() { t.probe(ctx, p) })
 			}
@@ -102,7 +107,7 @@ func (t *term) step(event func(now time.Time)) {
 			t.core.SetNodes(latest.Online)
 		}
 		t.cluster = latest
-		t.core.UseJournal(journalFor(latest.Leaders))
+		t.core.UseJournal(t.journal.from(now, latest.Leaders))
 	}
 	event(now)
 	t.core.Decide(now)

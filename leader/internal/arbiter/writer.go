@@ -16,15 +16,22 @@ const (
 	lastCommitWait = time.Second
 	// auditEvery is how long a ticket's key can stay deleted by hand.
 	auditEvery = time.Second
+	elderWait  = 10 * time.Minute
 	// After a commit of floodGrants the arbiter rests for as long as it took. That
 	// halves the commits, and the messages that follow each, when they are what
 	// everyone waits for. A lighter load never meets a timer.
 	floodGrants, maxRest = 24, 5 * time.Millisecond
 )
 
-// journalFor keeps the journal off while a leader could be elected that cannot read it.
-func journalFor(leaders []store.Leader) int {
+// journalSwitch keeps the journal off while a leader could be elected that cannot
+// read it. One that etcd no longer lists may only be cut off, so it waits elderWait.
+type journalSwitch struct{ elderAt time.Time }
+
+func (s *journalSwitch) from(now time.Time, leaders []store.Leader) int {
 	if slices.ContainsFunc(leaders, func(l store.Leader) bool { return !l.ReadsJournal }) {
+		s.elderAt = now
+	}
+	if now.Sub(s.elderAt) < elderWait {
 		return 0
 	}
 	return JournalFrom

@@ -93,7 +93,7 @@ func (k *keeper) admit(deadline time.Time) {
 		k.await(deadline.Sub(w.now), func() bool { return k.answered() || k.book.Placed(&k.seat).Grant != nil })
 		if placed := k.book.Placed(&k.seat); placed.Grant != nil {
 			hold := k.holdFor(placed)
-			validUntil, err := hold.TakeEarly(context.Background(), placed.StartBy, func(wait time.Duration) bool {
+			validUntil, err := hold.Take(context.Background(), placed.StartBy, func(wait time.Duration) bool {
 				return k.await(wait, func() bool { grant, _ := k.book.Granted(&k.seat); return grant.Grant == placed.Grant })
 			})
 			if k.begin(hold, validUntil, err) {
@@ -106,7 +106,7 @@ func (k *keeper) admit(deadline time.Time) {
 			break
 		}
 		hold.Doubtful, doubtful = doubtful, true
-		if validUntil, err := hold.Take(context.Background(), grant.StartBy); k.begin(hold, validUntil, err) {
+		if validUntil, err := hold.Take(context.Background(), grant.StartBy, nil); k.begin(hold, validUntil, err) {
 			return
 		}
 	}

@@ -74,7 +74,7 @@ func (u *Uplink) Granted(ctx context.Context, seat *Seat) (grant Grant, err erro
 func (u *Uplink) Placed(ctx context.Context, seat *Seat) (grant Grant, early bool) {
 	u.await(ctx, seat, func() bool {
 		grant = u.book.Placed(seat)
-		return seat.placed != nil || seat.grant != nil || seat.refusal != nil
+		return !seat.early || seat.placed != nil || seat.grant != nil || seat.refusal != nil
 	})
 	return grant, grant.Grant != nil
 }
