@@ -18,9 +18,11 @@ import (
 	"github.com/slotd/slotd/internal/process"
 	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/internal/store"
+	"github.com/slotd/slotd/internal/wire"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/pkg/policy"
 	"github.com/slotd/slotd/pkg/security"
+	"github.com/slotd/slotd/querier/internal/governor"
 )
 
 // Config sets up an agent. The zero value joins the cluster "default" on the
@@ -34,7 +36,7 @@ type Config struct {
 	Name string
 	// Listen is the gRPC address: a free loopback port if empty.
 	Listen string
-	// HTTP serves /healthz, /readyz, /metrics and /v1/reservations, if set.
+	// HTTP serves /healthz, /readyz, /metrics, /v1/reservations and /v1/scheduler, if set.
 	HTTP string
 	// Gossip is memberlist's address: a free port on Listen's host if empty, or "off".
 	Gossip string
@@ -57,12 +59,13 @@ type Config struct {
 
 // Agent owns the slots of one node. It is safe for concurrent use.
 type Agent struct {
-	proc         *process.Process
-	capacity     Capacity
-	node         *node
-	registration *store.Registration
-	grace        time.Duration
-	closing      sync.Once
+	proc          *process.Process
+	capacity      Capacity
+	node          *node
+	registration  *store.Registration
+	stopFollowing func()
+	grace         time.Duration
+	closing       sync.Once
 	// leaving is true once Drain has been called, which Close follows.
 	leaving atomic.Bool
 
@@ -98,17 +101,18 @@ func Start(ctx context.Context, cfg Config) (*Agent, error) {
 		a.record.Lanes = capacity.Lanes
 		logLanes(proc.Log, capacity)
 	}
-	if a.registration, err = proc.Store.RegisterNode(ctx, a.record); err != nil {
+	shares := governor.New(capacity.CPUCores)
+	if a.stopFollowing, err = followPolicy(ctx, proc, shares); err != nil {
 		proc.Close()
 		return nil, err
 	}
-	a.node = newNode(ttl, resources{capacity, cmp.Or(cfg.MemoryPoolFraction, 0.5), role}, proc)
-	api := &service{agent: a, node: a.node, instance: proc.Self.Instance}
-	apiv1.RegisterAgentServer(proc.GRPC, api)
-	proc.Direct.Admit, proc.Direct.Serve = api.admitDirect, a.node.exchange
-	proc.Mux.HandleFunc("GET /v1/reservations", proc.Guard.Handler(apiv1.Agent_GetReservation_FullMethodName, a.node.serveList))
-	proc.Mux.HandleFunc("GET /v1/reservations/{ticket}", proc.Guard.Handler(apiv1.Agent_GetReservation_FullMethodName, a.node.serveOne))
-	proc.Serve(a.ready)
+	if a.registration, err = proc.Store.RegisterNode(ctx, a.record); err != nil {
+		a.stopFollowing()
+		proc.Close()
+		return nil, err
+	}
+	a.node = newNode(ttl, resources{capacity, cmp.Or(cfg.MemoryPoolFraction, 0.5), role}, shares, proc)
+	a.serve()
 
 	for _, warning := range capacity.Warnings {
 		proc.Log.Warn(warning)
@@ -118,6 +122,19 @@ func Start(ctx context.Context, cfg Config) (*Agent, error) {
 		"cpu_cores", capacity.CPUCores, "cpu_source", capacity.CPUSource,
 		"memory_bytes", capacity.MemoryBytes, "memory_source", capacity.MemorySource)
 	return a, nil
+}
+
+func (a *Agent) serve() {
+	proc := a.proc
+	api, shares := &service{agent: a, node: a.node, instance: proc.Self.Instance}, &scheduling{node: a.node, name: proc.Self.Name}
+	apiv1.RegisterAgentServer(proc.GRPC, api)
+	apiv1.RegisterNodeSchedulerServer(proc.GRPC, shares)
+	wire.RegisterNodeViewServer(proc.GRPC, shares)
+	proc.Direct.Admit, proc.Direct.Serve = api.admitDirect, a.node.exchange
+	proc.Mux.HandleFunc("GET /v1/reservations", proc.Guard.Handler(apiv1.Agent_GetReservation_FullMethodName, a.node.serveList))
+	proc.Mux.HandleFunc("GET /v1/reservations/{ticket}", proc.Guard.Handler(apiv1.Agent_GetReservation_FullMethodName, a.node.serveOne))
+	proc.Mux.HandleFunc("GET /v1/scheduler", proc.Guard.Handler(apiv1.NodeScheduler_GetResourceUse_FullMethodName, shares.serveUse))
+	proc.Serve(a.ready)
 }
 
 func logLanes(log *slog.Logger, c Capacity) {
@@ -160,6 +177,7 @@ func (a *Agent) Close() {
 	a.closing.Do(func() {
 		a.registration.Close()
 		a.node.stop()
+		a.stopFollowing()
 		a.proc.Close()
 		a.draining.Lock()
 		defer a.draining.Unlock()

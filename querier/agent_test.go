@@ -6,6 +6,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
@@ -19,9 +20,10 @@ import (
 // bench is an agent of 4 cores, 10 GiB and so 4 slots, called over gRPC on a fake clock.
 type bench struct {
 	*Agent
-	t   *testing.T
-	api apiv1.AgentClient
-	seq uint64
+	t    *testing.T
+	conn *grpc.ClientConn
+	api  apiv1.AgentClient
+	seq  uint64
 }
 
 func withAgent(t *testing.T, role policy.RoleGroup, test func(*testing.T, *bench)) {
@@ -36,7 +38,7 @@ func withAgent(t *testing.T, role policy.RoleGroup, test func(*testing.T, *bench
 		conn, err := transport.NewClient(local.Network.Dial, agent.Address())
 		testkit.OK(t, err)
 		defer conn.Close()
-		test(t, &bench{Agent: agent, t: t, api: apiv1.NewAgentClient(conn)})
+		test(t, &bench{Agent: agent, t: t, conn: conn, api: apiv1.NewAgentClient(conn)})
 	})
 }
 

@@ -33,8 +33,12 @@ func (n *node) serveOne(w http.ResponseWriter, r *http.Request) {
 		}
 	})
 	if found == nil {
-		apijson.WriteError(w, apierr.New(apiv1.CodeNotFound, "ticket %q holds no reservation on this node", text.Clip(ticket)))
+		apijson.WriteError(w, noReservation(ticket))
 		return
 	}
 	apijson.Write(w, http.StatusOK, found)
+}
+
+func noReservation(ticket string) *apiv1.Error {
+	return apierr.New(apiv1.CodeNotFound, "ticket %q holds no reservation on this node", text.Clip(ticket))
 }

@@ -33,6 +33,7 @@ func newMetrics(n *node, proc *process.Process) metrics {
 	gauge("cpu_cores", "The node's CPU cores.", func() float64 { return n.resources.CPUCores })
 	gauge("memory_bytes", "The node's memory.", func() float64 { return float64(n.resources.MemoryBytes) })
 
+	proc.Metrics.MustRegister(useMetrics{n.governor})
 	auto := promauto.With(proc.Metrics)
 	reserves := auto.NewCounterVec(prometheus.CounterOpts{
 		Name: "slotd_agent_reserves_total", Help: "Calls to reserve, by result.",

@@ -10,12 +10,14 @@ import (
 	"github.com/slotd/slotd/internal/agentcall"
 	"github.com/slotd/slotd/internal/process"
 	"github.com/slotd/slotd/internal/wake"
+	"github.com/slotd/slotd/querier/internal/governor"
 	"github.com/slotd/slotd/reservation"
 )
 
 // node is the ledger with a clock, and the work that its reservations stand for.
 type node struct {
 	resources resources
+	governor  *governor.Governor
 	// emptied is notified when the last reservation ends.
 	emptied wake.Broadcast
 	timers  wake.Timers
@@ -36,9 +38,9 @@ type node struct {
 	expiryAt time.Time
 }
 
-func newNode(ttl time.Duration, r resources, proc *process.Process) *node {
+func newNode(ttl time.Duration, r resources, shares *governor.Governor, proc *process.Process) *node {
 	n := &node{
-		resources: r, log: proc.Log, slots: agentcall.Slots{Ledger: reservation.NewLedger(r.Lanes), Lanes: r.Lanes, TTL: ttl},
+		resources: r, governor: shares, log: proc.Log, slots: agentcall.Slots{Ledger: reservation.NewLedger(r.Lanes), Lanes: r.Lanes, TTL: ttl},
 		held: map[string]*Reservation{}, groups: map[string]*group{}, callers: map[*caller]bool{},
 	}
 	n.expiry = time.AfterFunc(agentcall.MaxHold, func() { n.do(func(time.Time) { n.expiryAt = time.Time{} }) })

@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/slotd/slotd/internal/agentcall"
+	"github.com/slotd/slotd/querier/internal/governor"
 )
 
 // The causes with which a reservation's context ends.
@@ -21,6 +22,7 @@ type Reservation struct {
 	workload string
 	slots    int
 	share    agentcall.Share
+	query    governor.Query
 	// ctx is made when the reservation is first looked up.
 	ctx    context.Context //nolint:containedctx // The context is what a reservation hands out.
 	cancel context.CancelCauseFunc

@@ -18,7 +18,7 @@ func agentCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "agent", Short: "Offer this node's CPU and memory as slots", Args: cobra.NoArgs}
 	var m member
 	var cfg querier.Config
-	m.bind(cmd.Flags(), transport.FreeLoopback, "the address of /healthz, /readyz, /metrics and /v1/reservations")
+	m.bind(cmd.Flags(), transport.FreeLoopback, "the address of /healthz, /readyz, /metrics, /v1/reservations and /v1/scheduler")
 	bindSizing(cmd.Flags(), &cfg.Sizing)
 	bind(cmd.Flags(), &cfg.RoleGroup, "role-group", "ROLE", "both",
 		setting.OneOf(policy.RoleInteractive, policy.RoleBackground, policy.RoleBoth), "the work to serve: interactive, background or both")

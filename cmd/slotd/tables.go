@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strconv"
 
@@ -18,9 +19,12 @@ func tableCommands() []*cobra.Command {
 		read func(apiv1.PoliciesClient, context.Context, *apiv1.ListEntitiesRequest, ...grpc.CallOption) (*apiv1.SystemTables, error),
 	) *cobra.Command {
 		cmd := &cobra.Command{Use: name, Short: short, Args: cobra.NoArgs}
-		asJSON := defineJSON(cmd.Flags())
+		asJSON, req := defineJSON(cmd.Flags()), &apiv1.ListEntitiesRequest{}
+		if name == "scheduler" {
+			bind(cmd.Flags(), &req.Node, "node", "NAME", "", parseName, "the node whose CPU and disks to show (default the first 16)")
+		}
 		call(cmd, func(ctx context.Context, c *client.Client, _ []string) error {
-			tables, err := read(c.Policies(), ctx, &apiv1.ListEntitiesRequest{})
+			tables, err := read(c.Policies(), ctx, req)
 			switch {
 			case err != nil:
 				return err
@@ -64,6 +68,28 @@ func printTables(tables *apiv1.SystemTables) error {
 		}
 	default:
 		t.row("None.")
+	}
+	warn(tables.GetWarnings())
+	return errors.Join(t.print(), printResourceUse(tables.GetNodeResources()))
+}
+
+func printResourceUse(uses []*apiv1.ResourceUse) error {
+	if len(uses) == 0 {
+		return nil
+	}
+	var t table
+	t.row()
+	t.row("NODE", "RESOURCE", "PATH", "PRIORITY", "WEIGHT", "IN FLIGHT", "QUEUED", "USED", "RATE")
+	for _, u := range uses {
+		used, rate := number(u.GetUsed())+"s", number(u.GetMaxPerSecond())+" cores"
+		if u.GetUnit() == "bytes" {
+			used, rate = size(int64(u.GetUsed())), size(int64(u.GetMaxPerSecond()))+"/s"
+		}
+		if u.GetMaxPerSecond() == 0 {
+			rate = ""
+		}
+		t.row(u.GetNode(), u.GetResource(), u.GetPath(), number(u.GetPriority()), fmt.Sprint(u.GetWeight()),
+			outOf(u.GetInFlight(), u.GetMaxInFlight()), number(u.GetQueued()), used, rate)
 	}
 	return t.print()
 }

@@ -28,7 +28,9 @@ var rights = map[string][]Role{
 	apiv1.Policies_RollBackPolicy_FullMethodName:     {},
 	apiv1.Policies_ResetPolicy_FullMethodName:        {},
 
-	apiv1.Agent_GetReservation_FullMethodName: {Client, Read},
+	apiv1.Agent_GetReservation_FullMethodName:         {Client, Read},
+	apiv1.NodeScheduler_Schedule_FullMethodName:       {Client},
+	apiv1.NodeScheduler_GetResourceUse_FullMethodName: {Read},
 }
 
 // open calls tell nothing of the cluster's tenants. Probes need them.
@@ -38,7 +40,7 @@ func open(method string) bool {
 
 func (i Identity) may(method string) bool {
 	roles, forAPI := rights[method]
-	if i.Bound() && method == apiv1.Agent_GetReservation_FullMethodName {
+	if i.Bound() && (method == apiv1.Agent_GetReservation_FullMethodName || method == apiv1.NodeScheduler_Schedule_FullMethodName) {
 		return false // An agent does not know whose a ticket is.
 	}
 	return i.Role == node || forAPI && (i.Role == Admin || slices.Contains(roles, i.Role))

@@ -5,6 +5,8 @@ import (
 	"strconv"
 	"testing"
 	"time"
+
+	"github.com/slotd/slotd/internal/testkit"
 )
 
 // A decision is one release, one arrival and the grants that follow. Every waiter
@@ -22,7 +24,7 @@ func BenchmarkDecision(b *testing.B) {
 		for _, waiters := range []int{1000, 100_000} {
 			b.Run(fmt.Sprint(load.blockedBy, "/", waiters), func(b *testing.B) {
 				c := newCluster(b, load.nodes)
-				c.SetPolicy(fromSQL(b, "CREATE WORKLOAD all SETTINGS "+load.settings))
+				c.SetPolicy(testkit.FromSQL(b, "CREATE WORKLOAD all SETTINGS "+load.settings))
 				submit := func(org string) { c.submit(Query{Workload: "all", Org: org, User: "u", Stream: c.seq}) }
 				for i := 0; c.root.queued < waiters; i++ {
 					submit(strconv.Itoa(i % (waiters / 10)))

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/slotd/slotd/internal/testkit"
-	"github.com/slotd/slotd/pkg/policy"
 	"github.com/slotd/slotd/reservation"
 )
 
@@ -103,18 +102,11 @@ func (g Grant) nodes() (names []string) {
 	return names
 }
 
-func fromSQL(t testing.TB, sql string) *policy.Policy {
-	t.Helper()
-	p, err := new(policy.Policy).Exec([]byte(sql))
-	testkit.OK(t, err)
-	return p
-}
-
 // sqlCluster has a node for each lane spec.
 func sqlCluster(t testing.TB, sql string, lanes ...string) *cluster {
 	t.Helper()
 	c := newCluster(t, 0)
-	c.SetPolicy(fromSQL(t, sql))
+	c.SetPolicy(testkit.FromSQL(t, sql))
 	nodes := nodesOf(len(lanes), 0)
 	for i, spec := range lanes {
 		var err error

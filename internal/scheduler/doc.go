@@ -1,4 +1,5 @@
-// Package scheduler decides which query runs next, and on which nodes.
+// Package scheduler decides which query runs next, and on which nodes. On a node,
+// [Resource] decides in the same way whose turn it is at the CPU or a disk.
 //
 // It is pure: events and the time go in, decisions come out. It has no
 // goroutines, clock or I/O, and the same calls give the same decisions. It may

@@ -98,7 +98,7 @@ func TestAWideQueryKeepsItsSlotsAndOthersUseTheRest(t *testing.T) {
 func TestBypassOverdrawsNodesButNoLimit(t *testing.T) {
 	const sql = "CREATE WORKLOAD all SETTINGS max_concurrent_queries = 1, node_selection = 'any' CREATE WORKLOAD rule IN all SETTINGS bypass = true CREATE WORKLOAD a IN all"
 	c := sqlCluster(t, sql, "*:2")
-	router := NewRouter(fromSQL(t, sql), c.online, nil)
+	router := NewRouter(testkit.FromSQL(t, sql), c.online, nil)
 	for _, id := range []string{"r1", "r2", "r3"} {
 		q := Query{ID: id, Workload: "rule"}
 		c.Restore(Grant{Query: q, Seats: router.Place(q), SlotsPerNode: 1, Bypass: true})
@@ -124,7 +124,7 @@ func TestAClaimKeepsItsPlaceUnderItsCapAndOutlastsChanges(t *testing.T) {
 		}
 		c.wantWaiting(c.submit(Query{Workload: "wide", User: "ana", Stream: c.streamOn("wide", "n1")}), "0 of 1 queries running, and 1 about to")
 		c.SetNodes(c.online)
-		c.SetPolicy(fromSQL(t, sql))
+		c.SetPolicy(testkit.FromSQL(t, sql))
 		c.finishOldest()
 		testkit.Equal(t, "the wide query runs", c.isRunning(wide), true)
 	}

@@ -1,7 +1,6 @@
 package scheduler
 
 import (
-	"math"
 	"time"
 )
 
@@ -104,66 +103,4 @@ func (l *line) heldBy(now time.Time) (*workload, limit) {
 		}
 	}
 	return nil, noLimit
-}
-
-// bucket lets through at most rate × T + size queries in any time T.
-type bucket struct {
-	rate, size float64
-	// spent is the tokens that were missing at the time at.
-	spent float64
-	at    time.Time
-}
-
-// newBucket holds at least one token, or no query could ever start.
-func newBucket(rate float64, burst *float64) bucket {
-	if burst == nil {
-		burst = &rate
-	}
-	return bucket{rate: rate, size: max(*burst, 1)}
-}
-
-func (b *bucket) missing(now time.Time) float64 {
-	return max(0, b.spent-b.rate*now.Sub(b.at).Seconds())
-}
-
-// nextToken returns when a query may start: now, or later.
-func (b *bucket) nextToken(now time.Time) time.Time {
-	short := b.missing(now) + 1 - b.size
-	if b.rate == 0 || short < 1e-9 {
-		return now
-	}
-	return now.Add(time.Duration(math.Ceil(min(short/b.rate, time.Hour.Seconds()) * float64(time.Second))))
-}
-
-func (b *bucket) take(now time.Time) {
-	if b.rate > 0 {
-		b.spent, b.at = b.missing(now)+1, now
-	}
-}
-
-// continueFrom keeps a change of policy from refilling the bucket.
-func (b *bucket) continueFrom(old bucket) {
-	if old.rate > 0 {
-		b.spent, b.at = min(old.spent, b.size), old.at
-	}
-}
-
-// EmptyBuckets spends all tokens. A new arbiter cannot know what the last one
-// let through a moment ago.
-func (s *Scheduler) EmptyBuckets(now time.Time) {
-	for _, w := range s.workloads {
-		if w.bucket.rate > 0 {
-			w.bucket.spent, w.bucket.at = w.bucket.size, now
-		}
-	}
-}
-
-// RateLimited reports whether a query of the workload takes a token.
-func (s *Scheduler) RateLimited(name string) bool {
-	for w := s.byName[name]; w != nil; w = w.parent {
-		if w.bucket.rate > 0 {
-			return true
-		}
-	}
-	return false
 }

@@ -281,7 +281,7 @@ func unfairness(t *testing.T, seed uint64, policyOf func(weights []float64) stri
 		for i := range leaves {
 			weights[i] = oneOf(d, 0.5, 1, 3, 9)
 		}
-		c.SetPolicy(fromSQL(t, policyOf(weights)))
+		c.SetPolicy(testkit.FromSQL(t, policyOf(weights)))
 		for i, name := range leaves {
 			c.flood(oneOf(d, 10, 40, grants)+grants*(i%3/2), query(name))
 		}

@@ -42,16 +42,10 @@ func (r *rests) endIfDue(now time.Time) {
 	*r = rests{}
 }
 
-// wakeBy returns the earlier of at and the end of the rest. The zero time is never.
-func (r *rests) wakeBy(now, at time.Time) time.Time {
-	if len(r.gates) == 0 {
-		return at
-	}
-	if r.until.IsZero() {
+// end returns when the gates have rested, or the zero time if none is resting.
+func (r *rests) end(now time.Time) time.Time {
+	if len(r.gates) > 0 && r.until.IsZero() {
 		r.until = now.Add(restTime)
 	}
-	if at.IsZero() || r.until.Before(at) {
-		return r.until
-	}
-	return at
+	return r.until
 }

@@ -12,7 +12,7 @@ const onThreeNodes = "CREATE WORKLOAD all SETTINGS max_nodes_per_query = 3, node
 func TestFullNodesDoNotMakeADecisionCostTheQueue(t *testing.T) {
 	examined := func(waiters int) int {
 		c := newCluster(t, 10)
-		c.SetPolicy(fromSQL(t, onThreeNodes))
+		c.SetPolicy(testkit.FromSQL(t, onThreeNodes))
 		c.flood(waiters, Query{Workload: "all"})
 		c.examined = 0
 		c.turns(200)

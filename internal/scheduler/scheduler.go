@@ -134,7 +134,7 @@ type Scheduler struct {
 
 // New returns a scheduler without nodes or queries. The policy must be valid.
 func New(p *policy.Policy) *Scheduler {
-	s := &Scheduler{tree: newTree(p), tickets: map[string]*ticket{}}
+	s := &Scheduler{tree: newTree(p, p.QueryResource()), tickets: map[string]*ticket{}}
 	s.SetNodes(nil)
 	return s
 }
@@ -144,7 +144,7 @@ func New(p *policy.Policy) *Scheduler {
 func (s *Scheduler) SetPolicy(p *policy.Policy) (dropped []Query) {
 	previous, tickets := s.tree, slices.SortedFunc(maps.Values(s.tickets), compareArrival)
 	defer s.reclaim(s.claimants())
-	s.tree, s.tickets, s.nodes, s.arrivals, s.claims = newTree(p), map[string]*ticket{}, nil, nil, 0
+	s.tree, s.tickets, s.nodes, s.arrivals, s.claims = newTree(p, p.QueryResource()), map[string]*ticket{}, nil, nil, 0
 	for _, w := range previous.workloads {
 		if kept := s.byName[w.Name]; kept != nil {
 			kept.typicalRun = w.typicalRun
@@ -223,7 +223,7 @@ func (s *Scheduler) Next(now time.Time) (Decision, bool) {
 			continue // A claim was given up on the way, which may free a line already passed.
 		}
 		if l == nil {
-			s.wakeAt = s.rests.wakeBy(now, s.wakeAt)
+			s.wakeAt = Earlier(s.wakeAt, s.rests.end(now))
 			return s.nextOverflow()
 		}
 		seats, fits := l.seats()
@@ -251,6 +251,14 @@ func (s *Scheduler) Next(now time.Time) (Decision, bool) {
 // WakeAt returns when Next may have a decision even if nothing happens, as of its
 // last call, or the zero time.
 func (s *Scheduler) WakeAt() time.Time { return s.wakeAt }
+
+// Earlier returns the earlier of two times to wake at. The zero time is never.
+func Earlier(a, b time.Time) time.Time {
+	if a.IsZero() || !b.IsZero() && b.Before(a) {
+		return b
+	}
+	return a
+}
 
 func (s *Scheduler) grant(now time.Time, l *line, seats []Seat) Grant {
 	t := l.head()

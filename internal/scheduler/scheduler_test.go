@@ -87,7 +87,7 @@ func TestUnknownWorkloadsAndPins(t *testing.T) {
 		{tree + strict + pins, Request{Workload: "x", Org: "globex", User: "ana"}, "a"},
 		{tree + pins, Request{Workload: "a", Org: "acme", User: "ana"}, "b"},
 	} {
-		if got := classify(NewRouter(fromSQL(t, c.sql), nil, nil), c.Request); got != c.want {
+		if got := classify(NewRouter(testkit.FromSQL(t, c.sql), nil, nil), c.Request); got != c.want {
 			t.Errorf("%+v under %s: got %q, want %q", c.Request, c.sql, got, c.want)
 		}
 	}

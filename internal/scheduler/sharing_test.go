@@ -183,7 +183,7 @@ func TestRateAndBurst(t *testing.T) {
 		c.wantRunning(atOnce)
 		testkit.Equal(t, "the estimate", c.wantWaiting("q100", "rate limit of 10").Estimate, time.Duration(100-atOnce)*100*time.Millisecond)
 
-		c.SetPolicy(fromSQL(t, fmt.Sprintf(sql, burst+", weight = 2")))
+		c.SetPolicy(testkit.FromSQL(t, fmt.Sprintf(sql, burst+", weight = 2")))
 		for began := c.now; c.now.Sub(began) < 2950*time.Millisecond; c.settle() {
 			if at := c.WakeAt(); at.After(c.now) {
 				c.now = at
@@ -206,7 +206,7 @@ func TestLoweringTheQueueLimitFailsTheNewest(t *testing.T) {
 	}
 	c.settle()
 	testkit.Equal(t, "the refused", fmt.Sprint(c.refused), "map[q7:queue_full]")
-	c.SetPolicy(fromSQL(t, fmt.Sprintf(sql, 2)))
+	c.SetPolicy(testkit.FromSQL(t, fmt.Sprintf(sql, 2)))
 	c.settle()
 	testkit.Equal(t, "the refused", fmt.Sprint(c.refused), "map[q5:queue_full q6:queue_full q7:queue_full]")
 }

@@ -22,7 +22,7 @@ type tree struct {
 
 // workload is a node of the tree. Its counts include all workloads below it.
 type workload struct {
-	// Workload is its settings for queries, with what it inherits filled in.
+	// Workload is its settings for the resource, with what it inherits filled in.
 	policy.Workload
 	parent   *workload
 	children []*workload
@@ -45,6 +45,7 @@ type workload struct {
 	share
 	budget
 	placement
+	usage
 
 	// queue is nil unless the workload is a leaf.
 	queue *queue
@@ -55,8 +56,9 @@ type workload struct {
 // implicitRoot stands in for the tree of a policy that has none.
 const implicitRoot = "default"
 
-func newTree(p *policy.Policy) *tree {
-	t, children, resource := &tree{byName: map[string]*workload{}}, map[string][]policy.Workload{}, p.QueryResource()
+// newTree takes the settings as they are for one resource.
+func newTree(p *policy.Policy, resource string) *tree {
+	t, children := &tree{byName: map[string]*workload{}}, map[string][]policy.Workload{}
 	for _, w := range p.Workloads {
 		children[w.Parent] = append(children[w.Parent], w.With(w.For[resource]))
 	}
@@ -92,6 +94,7 @@ func newWorkload(settings policy.Workload, parent *workload) *workload {
 		w.SlotsPerNode = 1
 	}
 	w.Weight, w.bucket = cmp.Or(w.Weight, 1), newBucket(w.MaxQueriesPerSecond, w.MaxBurstQueries)
+	w.bucket.size = max(w.bucket.size, 1) // Or no query could ever start.
 	return w
 }
 

@@ -36,9 +36,7 @@ func (s *Scheduler) offer(now time.Time, w *workload, only func(*line) bool) (be
 		return nil
 	}
 	if at := w.bucket.nextToken(now); at.After(now) {
-		if s.wakeAt.IsZero() || at.Before(s.wakeAt) {
-			s.wakeAt = at
-		}
+		s.wakeAt = Earlier(s.wakeAt, at)
 		return nil
 	}
 	if w.queue != nil {
@@ -62,14 +60,18 @@ func (l *line) goesBefore(other *line) bool {
 	if guaranteed := l.guaranteed(); guaranteed != other.guaranteed() {
 		return guaranteed
 	}
-	x, y := branches(l.leaf, other.leaf)
-	if order := cmp.Or(cmp.Compare(x.Priority, y.Priority), cmp.Compare(x.level(), y.level())); order != 0 {
+	if order := compareSiblings(branches(l.leaf, other.leaf)); order != 0 {
 		return order < 0
 	}
-	if !nearly(x.vtime, y.vtime) {
-		return x.vtime < y.vtime
-	}
 	return l.head().Before(other.head())
+}
+
+// compareSiblings says whose turn comes first. With 0, the earlier arrival's does.
+func compareSiblings(x, y *workload) int {
+	if order := cmp.Or(cmp.Compare(x.Priority, y.Priority), cmp.Compare(x.level(), y.level())); order != 0 || nearly(x.vtime, y.vtime) {
+		return order
+	}
+	return cmp.Compare(x.vtime, y.vtime)
 }
 
 // nearly is equality for virtual times: nine ninths are not quite one in floating point.
@@ -105,7 +107,7 @@ func (w *workload) outranks(other *workload) bool {
 func (w *workload) tookTurn(now time.Time) {
 	for ; w != nil; w = w.parent {
 		w.granted++
-		if w.bucket.take(now); w.parent == nil {
+		if w.bucket.take(now, 1); w.parent == nil {
 			return
 		}
 		w.rebase()

@@ -123,6 +123,23 @@ func (p Policies) next(s *Store, keys map[string]pair) Policies {
 	return next
 }
 
+// InForce puts the layers together: the start-up file's locked entries, then the
+// version set through the API, then the start-up policy, which must be there.
+func (p Policies) InForce() (_ *policy.Policy, fromAPI bool, warnings []string) {
+	v := p.Current
+	if v == nil || v.Reset {
+		return p.Startup.Policy, false, nil
+	}
+	merged, overruled, err := v.Policy.Under(p.Startup.Policy)
+	if err != nil {
+		merged, warnings = p.Startup.Policy, append(warnings, fmt.Sprintf("version %d of the policy is not in force: %v", v.Number, err))
+	}
+	if len(overruled) > 0 {
+		warnings = append(warnings, fmt.Sprintf("the start-up file's locked entries overrule version %d of the policy on %q", v.Number, overruled))
+	}
+	return merged, err == nil, warnings
+}
+
 // Number returns the number of the version in force, or 0.
 func (p Policies) Number() int64 { return cmp.Or(p.Current, &Version{}).Number }
 
@@ -157,9 +174,26 @@ func (s *Store) ReadPolicies(ctx context.Context, known Policies) (Policies, err
 	return known.next(s, keys), nil
 }
 
-// FollowPolicies calls apply now and after each change, until ctx ends.
+// WatchPolicies calls apply now and after each change, until ctx ends.
+func (s *Store) WatchPolicies(ctx context.Context, known Policies, apply func(Policies)) {
+	s.watchPolicies(ctx, known, func(p Policies, _ map[string]pair) { apply(p) })
+}
+
+// FollowPolicies is WatchPolicies for a leader, which also mends damaged keys.
 func (s *Store) FollowPolicies(ctx context.Context, known Policies, apply func(Policies)) {
-	keys, mended := map[string]pair{}, ""
+	mended := ""
+	s.watchPolicies(ctx, known, func(known Policies, keys map[string]pair) {
+		apply(known)
+		// Leaders that remember different edits must not overwrite each other for ever.
+		if damage := fmt.Sprint(known.Faults, known.Revision, len(keys)); len(known.Faults) > 0 && (damage != mended || !known.inHistory()) {
+			mended = damage
+			s.keepLastGood(ctx, known, keys)
+		}
+	})
+}
+
+func (s *Store) watchPolicies(ctx context.Context, known Policies, apply func(Policies, map[string]pair)) {
+	keys := map[string]pair{}
 	s.followAcrossOutages(ctx, s.span(policyDir), func(changes []pair, reset bool) {
 		if reset {
 			clear(keys)
@@ -170,12 +204,7 @@ func (s *Store) FollowPolicies(ctx context.Context, known Policies, apply func(P
 			}
 		}
 		known = known.next(s, keys)
-		apply(known)
-		// Leaders that remember different edits must not overwrite each other for ever.
-		if damage := fmt.Sprint(known.Faults, known.Revision, len(keys)); len(known.Faults) > 0 && (damage != mended || !known.inHistory()) {
-			mended = damage
-			s.keepLastGood(ctx, known, keys)
-		}
+		apply(known, keys)
 	})
 }
 

@@ -1217,7 +1217,7 @@ var File_internal_wire_wire_proto protoreflect.FileDescriptor
 
 const file_internal_wire_wire_proto_rawDesc = "" +
 	"\n" +
-	"\x18internal/wire/wire.proto\x12\rslotd.wire.v1\x1a\x17pkg/api/v1/leader.proto\x1a\x17pkg/api/v1/policy.proto\"0\n" +
+	"\x18internal/wire/wire.proto\x12\rslotd.wire.v1\x1a\x17pkg/api/v1/leader.proto\x1a\x1fpkg/api/v1/node_scheduler.proto\x1a\x17pkg/api/v1/policy.proto\"0\n" +
 	"\x12AwaitPolicyRequest\x12\x1a\n" +
 	"\brevision\x18\x01 \x01(\x03R\brevision\"f\n" +
 	"\bRequests\x12\x14\n" +
@@ -1320,7 +1320,9 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\vListTickets\x12\x1c.slotd.v1.ListTicketsRequest\x1a\x1d.slotd.v1.ListTicketsResponse\x129\n" +
 	"\tGetStatus\x12\x1a.slotd.v1.GetStatusRequest\x1a\x10.slotd.v1.Status\x12E\n" +
 	"\fGetScheduler\x12\x1d.slotd.v1.ListEntitiesRequest\x1a\x16.slotd.v1.SystemTables\x12G\n" +
-	"\vAwaitPolicy\x12!.slotd.wire.v1.AwaitPolicyRequest\x1a\x15.slotd.wire.v1.SyncedB&Z$github.com/slotd/slotd/internal/wireb\x06proto3"
+	"\vAwaitPolicy\x12!.slotd.wire.v1.AwaitPolicyRequest\x1a\x15.slotd.wire.v1.Synced2U\n" +
+	"\bNodeView\x12I\n" +
+	"\x0eGetResourceUse\x12\x1f.slotd.v1.GetResourceUseRequest\x1a\x16.slotd.v1.ResourceUsesB&Z$github.com/slotd/slotd/internal/wireb\x06proto3"
 
 var (
 	file_internal_wire_wire_proto_rawDescOnce sync.Once
@@ -1336,37 +1338,39 @@ func file_internal_wire_wire_proto_rawDescGZIP() []byte {
 
 var file_internal_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
 var file_internal_wire_wire_proto_goTypes = []any{
-	(*AwaitPolicyRequest)(nil),      // 0: slotd.wire.v1.AwaitPolicyRequest
-	(*Requests)(nil),                // 1: slotd.wire.v1.Requests
-	(*Request)(nil),                 // 2: slotd.wire.v1.Request
-	(*Hello)(nil),                   // 3: slotd.wire.v1.Hello
-	(*Synced)(nil),                  // 4: slotd.wire.v1.Synced
-	(*Ask)(nil),                     // 5: slotd.wire.v1.Ask
-	(*Order)(nil),                   // 6: slotd.wire.v1.Order
-	(*Replies)(nil),                 // 7: slotd.wire.v1.Replies
-	(*Reply)(nil),                   // 8: slotd.wire.v1.Reply
-	(*Revoked)(nil),                 // 9: slotd.wire.v1.Revoked
-	(*Grant)(nil),                   // 10: slotd.wire.v1.Grant
-	(*Node)(nil),                    // 11: slotd.wire.v1.Node
-	(*Released)(nil),                // 12: slotd.wire.v1.Released
-	(*ExplainRequest)(nil),          // 13: slotd.wire.v1.ExplainRequest
-	(*ExplainResponse)(nil),         // 14: slotd.wire.v1.ExplainResponse
-	(*Wait)(nil),                    // 15: slotd.wire.v1.Wait
-	(*LocateRequest)(nil),           // 16: slotd.wire.v1.LocateRequest
-	(*Location)(nil),                // 17: slotd.wire.v1.Location
-	nil,                             // 18: slotd.wire.v1.ExplainResponse.WaitsEntry
-	(*v1.Error)(nil),                // 19: slotd.v1.Error
-	(*v1.Ticket)(nil),               // 20: slotd.v1.Ticket
-	(*v1.ListTicketsRequest)(nil),   // 21: slotd.v1.ListTicketsRequest
-	(*v1.AdmitRequest)(nil),         // 22: slotd.v1.AdmitRequest
-	(*v1.GetTicketRequest)(nil),     // 23: slotd.v1.GetTicketRequest
-	(*v1.RenewTicketRequest)(nil),   // 24: slotd.v1.RenewTicketRequest
-	(*v1.ReleaseTicketRequest)(nil), // 25: slotd.v1.ReleaseTicketRequest
-	(*v1.GetStatusRequest)(nil),     // 26: slotd.v1.GetStatusRequest
-	(*v1.ListEntitiesRequest)(nil),  // 27: slotd.v1.ListEntitiesRequest
-	(*v1.ListTicketsResponse)(nil),  // 28: slotd.v1.ListTicketsResponse
-	(*v1.Status)(nil),               // 29: slotd.v1.Status
-	(*v1.SystemTables)(nil),         // 30: slotd.v1.SystemTables
+	(*AwaitPolicyRequest)(nil),       // 0: slotd.wire.v1.AwaitPolicyRequest
+	(*Requests)(nil),                 // 1: slotd.wire.v1.Requests
+	(*Request)(nil),                  // 2: slotd.wire.v1.Request
+	(*Hello)(nil),                    // 3: slotd.wire.v1.Hello
+	(*Synced)(nil),                   // 4: slotd.wire.v1.Synced
+	(*Ask)(nil),                      // 5: slotd.wire.v1.Ask
+	(*Order)(nil),                    // 6: slotd.wire.v1.Order
+	(*Replies)(nil),                  // 7: slotd.wire.v1.Replies
+	(*Reply)(nil),                    // 8: slotd.wire.v1.Reply
+	(*Revoked)(nil),                  // 9: slotd.wire.v1.Revoked
+	(*Grant)(nil),                    // 10: slotd.wire.v1.Grant
+	(*Node)(nil),                     // 11: slotd.wire.v1.Node
+	(*Released)(nil),                 // 12: slotd.wire.v1.Released
+	(*ExplainRequest)(nil),           // 13: slotd.wire.v1.ExplainRequest
+	(*ExplainResponse)(nil),          // 14: slotd.wire.v1.ExplainResponse
+	(*Wait)(nil),                     // 15: slotd.wire.v1.Wait
+	(*LocateRequest)(nil),            // 16: slotd.wire.v1.LocateRequest
+	(*Location)(nil),                 // 17: slotd.wire.v1.Location
+	nil,                              // 18: slotd.wire.v1.ExplainResponse.WaitsEntry
+	(*v1.Error)(nil),                 // 19: slotd.v1.Error
+	(*v1.Ticket)(nil),                // 20: slotd.v1.Ticket
+	(*v1.ListTicketsRequest)(nil),    // 21: slotd.v1.ListTicketsRequest
+	(*v1.AdmitRequest)(nil),          // 22: slotd.v1.AdmitRequest
+	(*v1.GetTicketRequest)(nil),      // 23: slotd.v1.GetTicketRequest
+	(*v1.RenewTicketRequest)(nil),    // 24: slotd.v1.RenewTicketRequest
+	(*v1.ReleaseTicketRequest)(nil),  // 25: slotd.v1.ReleaseTicketRequest
+	(*v1.GetStatusRequest)(nil),      // 26: slotd.v1.GetStatusRequest
+	(*v1.ListEntitiesRequest)(nil),   // 27: slotd.v1.ListEntitiesRequest
+	(*v1.GetResourceUseRequest)(nil), // 28: slotd.v1.GetResourceUseRequest
+	(*v1.ListTicketsResponse)(nil),   // 29: slotd.v1.ListTicketsResponse
+	(*v1.Status)(nil),                // 30: slotd.v1.Status
+	(*v1.SystemTables)(nil),          // 31: slotd.v1.SystemTables
+	(*v1.ResourceUses)(nil),          // 32: slotd.v1.ResourceUses
 }
 var file_internal_wire_wire_proto_depIdxs = []int32{
 	2,  // 0: slotd.wire.v1.Requests.requests:type_name -> slotd.wire.v1.Request
@@ -1401,20 +1405,22 @@ var file_internal_wire_wire_proto_depIdxs = []int32{
 	26, // 29: slotd.wire.v1.Peer.GetStatus:input_type -> slotd.v1.GetStatusRequest
 	27, // 30: slotd.wire.v1.Peer.GetScheduler:input_type -> slotd.v1.ListEntitiesRequest
 	0,  // 31: slotd.wire.v1.Peer.AwaitPolicy:input_type -> slotd.wire.v1.AwaitPolicyRequest
-	7,  // 32: slotd.wire.v1.Arbiter.Session:output_type -> slotd.wire.v1.Replies
-	14, // 33: slotd.wire.v1.Arbiter.Explain:output_type -> slotd.wire.v1.ExplainResponse
-	28, // 34: slotd.wire.v1.Arbiter.Orphans:output_type -> slotd.v1.ListTicketsResponse
-	17, // 35: slotd.wire.v1.Arbiter.Locate:output_type -> slotd.wire.v1.Location
-	20, // 36: slotd.wire.v1.Peer.Admit:output_type -> slotd.v1.Ticket
-	20, // 37: slotd.wire.v1.Peer.GetTicket:output_type -> slotd.v1.Ticket
-	20, // 38: slotd.wire.v1.Peer.RenewTicket:output_type -> slotd.v1.Ticket
-	20, // 39: slotd.wire.v1.Peer.ReleaseTicket:output_type -> slotd.v1.Ticket
-	28, // 40: slotd.wire.v1.Peer.ListTickets:output_type -> slotd.v1.ListTicketsResponse
-	29, // 41: slotd.wire.v1.Peer.GetStatus:output_type -> slotd.v1.Status
-	30, // 42: slotd.wire.v1.Peer.GetScheduler:output_type -> slotd.v1.SystemTables
-	4,  // 43: slotd.wire.v1.Peer.AwaitPolicy:output_type -> slotd.wire.v1.Synced
-	32, // [32:44] is the sub-list for method output_type
-	20, // [20:32] is the sub-list for method input_type
+	28, // 32: slotd.wire.v1.NodeView.GetResourceUse:input_type -> slotd.v1.GetResourceUseRequest
+	7,  // 33: slotd.wire.v1.Arbiter.Session:output_type -> slotd.wire.v1.Replies
+	14, // 34: slotd.wire.v1.Arbiter.Explain:output_type -> slotd.wire.v1.ExplainResponse
+	29, // 35: slotd.wire.v1.Arbiter.Orphans:output_type -> slotd.v1.ListTicketsResponse
+	17, // 36: slotd.wire.v1.Arbiter.Locate:output_type -> slotd.wire.v1.Location
+	20, // 37: slotd.wire.v1.Peer.Admit:output_type -> slotd.v1.Ticket
+	20, // 38: slotd.wire.v1.Peer.GetTicket:output_type -> slotd.v1.Ticket
+	20, // 39: slotd.wire.v1.Peer.RenewTicket:output_type -> slotd.v1.Ticket
+	20, // 40: slotd.wire.v1.Peer.ReleaseTicket:output_type -> slotd.v1.Ticket
+	29, // 41: slotd.wire.v1.Peer.ListTickets:output_type -> slotd.v1.ListTicketsResponse
+	30, // 42: slotd.wire.v1.Peer.GetStatus:output_type -> slotd.v1.Status
+	31, // 43: slotd.wire.v1.Peer.GetScheduler:output_type -> slotd.v1.SystemTables
+	4,  // 44: slotd.wire.v1.Peer.AwaitPolicy:output_type -> slotd.wire.v1.Synced
+	32, // 45: slotd.wire.v1.NodeView.GetResourceUse:output_type -> slotd.v1.ResourceUses
+	33, // [33:46] is the sub-list for method output_type
+	20, // [20:33] is the sub-list for method input_type
 	20, // [20:20] is the sub-list for extension type_name
 	20, // [20:20] is the sub-list for extension extendee
 	0,  // [0:20] is the sub-list for field type_name
@@ -1433,7 +1439,7 @@ func file_internal_wire_wire_proto_init() {
 			NumEnums:      0,
 			NumMessages:   19,
 			NumExtensions: 0,
-			NumServices:   2,
+			NumServices:   3,
 		},
 		GoTypes:           file_internal_wire_wire_proto_goTypes,
 		DependencyIndexes: file_internal_wire_wire_proto_depIdxs,

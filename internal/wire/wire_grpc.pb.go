@@ -617,3 +617,111 @@ var Peer_ServiceDesc = grpc.ServiceDesc{
 	Streams:  []grpc.StreamDesc{},
 	Metadata: "internal/wire/wire.proto",
 }
+
+const (
+	NodeView_GetResourceUse_FullMethodName = "/slotd.wire.v1.NodeView/GetResourceUse"
+)
+
+// NodeViewClient is the client API for NodeView service.
+//
+// For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
+//
+// NodeView is what leaders ask of an agent on behalf of their callers. It takes the
+// cluster's credentials, where the agent's own service takes a token.
+type NodeViewClient interface {
+	GetResourceUse(ctx context.Context, in *v1.GetResourceUseRequest, opts ...grpc.CallOption) (*v1.ResourceUses, error)
+}
+
+type nodeViewClient struct {
+	cc grpc.ClientConnInterface
+}
+
+func NewNodeViewClient(cc grpc.ClientConnInterface) NodeViewClient {
+	return &nodeViewClient{cc}
+}
+
+func (c *nodeViewClient) GetResourceUse(ctx context.Context, in *v1.GetResourceUseRequest, opts ...grpc.CallOption) (*v1.ResourceUses, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(v1.ResourceUses)
+	err := c.cc.Invoke(ctx, NodeView_GetResourceUse_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+// NodeViewServer is the server API for NodeView service.
+// All implementations must embed UnimplementedNodeViewServer
+// for forward compatibility.
+//
+// NodeView is what leaders ask of an agent on behalf of their callers. It takes the
+// cluster's credentials, where the agent's own service takes a token.
+type NodeViewServer interface {
+	GetResourceUse(context.Context, *v1.GetResourceUseRequest) (*v1.ResourceUses, error)
+	mustEmbedUnimplementedNodeViewServer()
+}
+
+// UnimplementedNodeViewServer must be embedded to have
+// forward compatible implementations.
+//
+// NOTE: this should be embedded by value instead of pointer to avoid a nil
+// pointer dereference when methods are called.
+type UnimplementedNodeViewServer struct{}
+
+func (UnimplementedNodeViewServer) GetResourceUse(context.Context, *v1.GetResourceUseRequest) (*v1.ResourceUses, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetResourceUse not implemented")
+}
+func (UnimplementedNodeViewServer) mustEmbedUnimplementedNodeViewServer() {}
+func (UnimplementedNodeViewServer) testEmbeddedByValue()                  {}
+
+// UnsafeNodeViewServer may be embedded to opt out of forward compatibility for this service.
+// Use of this interface is not recommended, as added methods to NodeViewServer will
+// result in compilation errors.
+type UnsafeNodeViewServer interface {
+	mustEmbedUnimplementedNodeViewServer()
+}
+
+func RegisterNodeViewServer(s grpc.ServiceRegistrar, srv NodeViewServer) {
+	// If the following call panics, it indicates UnimplementedNodeViewServer was
+	// embedded by pointer and is nil.  This will cause panics if an
+	// unimplemented method is ever invoked, so we test this at initialization
+	// time to prevent it from happening at runtime later due to I/O.
+	if t, ok := srv.(interface{ testEmbeddedByValue() }); ok {
+		t.testEmbeddedByValue()
+	}
+	s.RegisterService(&NodeView_ServiceDesc, srv)
+}
+
+func _NodeView_GetResourceUse_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(v1.GetResourceUseRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(NodeViewServer).GetResourceUse(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: NodeView_GetResourceUse_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(NodeViewServer).GetResourceUse(ctx, req.(*v1.GetResourceUseRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+// NodeView_ServiceDesc is the grpc.ServiceDesc for NodeView service.
+// It's only intended for direct use with grpc.RegisterService,
+// and not to be introspected or modified (even as a copy)
+var NodeView_ServiceDesc = grpc.ServiceDesc{
+	ServiceName: "slotd.wire.v1.NodeView",
+	HandlerType: (*NodeViewServer)(nil),
+	Methods: []grpc.MethodDesc{
+		{
+			MethodName: "GetResourceUse",
+			Handler:    _NodeView_GetResourceUse_Handler,
+		},
+	},
+	Streams:  []grpc.StreamDesc{},
+	Metadata: "internal/wire/wire.proto",
+}

@@ -2,6 +2,7 @@ package policy
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/slotd/slotd/internal/exact"
@@ -10,7 +11,7 @@ import (
 // Notes returns what is allowed in a valid policy but may not be meant.
 func (p *Policy) Notes() (notes []string) {
 	shares := map[string]exact.Number{}
-	var nodeLimits, fair, orgWeights bool
+	var fair, orgWeights bool
 	for _, w := range p.Workloads {
 		if sum, ok := shares[w.Parent]; ok {
 			shares[w.Parent] = sum.Plus(exact.Decimal(w.MaxSlotShare))
@@ -27,19 +28,13 @@ func (p *Policy) Notes() (notes []string) {
 		for _, o := range w.Orgs {
 			orgWeights = orgWeights || o["weight"] != 0
 		}
-		for _, o := range w.For {
-			nodeLimits = nodeLimits || hasNodeLimit(w.With(o))
-		}
-		nodeLimits = nodeLimits || hasNodeLimit(w)
+		notes = append(notes, p.idleNodeLimits(w)...)
 	}
 	for _, w := range p.Workloads {
 		if sum, ok := shares[w.Name]; ok && exact.Int(1).Less(sum) {
 			notes = append(notes, fmt.Sprintf("the slot shares in workload %q sum to %v, so they compete for the nodes; keep the sum at 1 for strict isolation",
 				w.Name, sum.Float()))
 		}
-	}
-	if nodeLimits {
-		notes = append(notes, "limits on CPU and disks are checked and kept, but not enforced")
 	}
 	if orgWeights && !fair {
 		notes = append(notes, "the weights of organizations have no effect without queue_order = 'fair'")
@@ -52,6 +47,26 @@ func (p *Policy) Notes() (notes []string) {
 	return notes
 }
 
-func hasNodeLimit(w Workload) bool {
-	return slices.ContainsFunc(nodeFields, func(f field[Workload]) bool { _, isSet := f.get(&w); return isSet })
+// idleNodeLimits says which of a workload's limits on CPU and disks have no effect.
+func (p *Policy) idleNodeLimits(w Workload) (notes []string) {
+	has := func(unit string) bool {
+		return slices.ContainsFunc(p.Resources, func(r Resource) bool { return r.unit() == unit })
+	}
+	var disk, cpu, throttled bool
+	for _, o := range append(slices.Collect(maps.Values(w.For)), nil) {
+		set := w.With(o)
+		disk = disk || set.MaxIORequests+set.MaxBytesInflight > 0 || set.MaxBytesPerSecond > 0
+		throttled = throttled || set.MaxCPUs+set.MaxCPUShare > 0
+		cpu = cpu || throttled || set.MaxConcurrentThreads > 0 || set.MaxConcurrentThreadsRatioToCores > 0
+	}
+	if disk && !has(unitBytes) {
+		notes = append(notes, fmt.Sprintf("the disk limits of workload %q have no effect without a resource such as (READ ANY DISK, WRITE ANY DISK)", w.Name))
+	}
+	if cpu && !has(unitCPU) {
+		notes = append(notes, fmt.Sprintf("the CPU limits of workload %q have no effect without a resource such as (MASTER THREAD, WORKER THREAD)", w.Name))
+	}
+	if throttled && !p.CPUSlotPreemption {
+		notes = append(notes, fmt.Sprintf("max_cpus and max_cpu_share of workload %q have no effect without cpu_slot_preemption", w.Name))
+	}
+	return notes
 }

@@ -35,12 +35,15 @@ type Policy struct {
 	// started. At 0, each agent's own setting holds.
 	ReservedTTLMillis int `json:"reserved_ttl_ms,omitempty"`
 
-	// These are ClickHouse's settings for CPU and disk. They are kept, but not enforced.
-	MergeWorkload                  string `json:"merge_workload,omitempty"`
-	MutationWorkload               string `json:"mutation_workload,omitempty"`
-	CPUSlotPreemption              bool   `json:"cpu_slot_preemption,omitempty"`
-	CPUSlotQuantumNanos            int    `json:"cpu_slot_quantum_ns,omitempty"`
-	CPUSlotPreemptionTimeoutMillis int    `json:"cpu_slot_preemption_timeout_ms,omitempty"`
+	// These are the workloads of a node's background work.
+	MergeWorkload    string `json:"merge_workload,omitempty"`
+	MutationWorkload string `json:"mutation_workload,omitempty"`
+	// CPUSlotPreemption has threads give up their slot every quantum, 10 ms at 0, and
+	// be charged for their CPU time. A worker that then waits for the timeout, 1 s at
+	// 0, ends. Without it, MaxCPUs and MaxCPUShare have no effect.
+	CPUSlotPreemption              bool `json:"cpu_slot_preemption,omitempty"`
+	CPUSlotQuantumNanos            int  `json:"cpu_slot_quantum_ns,omitempty"`
+	CPUSlotPreemptionTimeoutMillis int  `json:"cpu_slot_preemption_timeout_ms,omitempty"`
 
 	Resources []Resource `json:"resources,omitempty"`
 	// Workloads is the tree. It has one root, unless it is empty.
@@ -110,7 +113,8 @@ type Workload struct {
 	// EngineSettings are put on its tickets, for the engine to apply.
 	EngineSettings map[string]string `json:"engine_settings,omitempty"`
 
-	// These are ClickHouse's limits for CPU and disk. They are kept, but not enforced.
+	// These limits hold on each node, for each disk or CPU resource by itself. The
+	// bursts are a second of the rate, and one second, if nil.
 	MaxIORequests                    int      `json:"max_io_requests,omitempty"`
 	MaxBytesInflight                 int      `json:"max_bytes_inflight,omitempty"`
 	MaxBytesPerSecond                float64  `json:"max_bytes_per_second,omitempty"`

@@ -178,7 +178,7 @@ func (c *Core) Decide(now time.Time) {
 // zero time. It leaves out a commit that is due already.
 func (c *Core) WakeAt(now time.Time) time.Time {
 	if at := c.journal.nextAt(now); at.After(now) {
-		return earlier(c.scheduler.WakeAt(), at)
+		return scheduler.Earlier(c.scheduler.WakeAt(), at)
 	}
 	return c.scheduler.WakeAt()
 }

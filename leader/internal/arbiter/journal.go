@@ -3,6 +3,7 @@ package arbiter
 import (
 	"time"
 
+	"github.com/slotd/slotd/internal/scheduler"
 	"github.com/slotd/slotd/internal/store"
 )
 
@@ -104,15 +105,7 @@ func (j *journal) nextAt(now time.Time) (at time.Time) {
 	if j.from == 0 {
 		return now
 	}
-	return earlier(at, j.entries[0].keyAt)
-}
-
-// earlier takes the zero time for never.
-func earlier(a, b time.Time) time.Time {
-	if a.IsZero() || !b.IsZero() && b.Before(a) {
-		return b
-	}
-	return a
+	return scheduler.Earlier(at, j.entries[0].keyAt)
 }
 
 // leaver is a ticket that an entry no longer stands for.

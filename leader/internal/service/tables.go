@@ -43,6 +43,10 @@ func (p *policies) ListResources(context.Context, *apiv1.ListEntitiesRequest) (*
 	return tables, nil
 }
 
-func (p *policies) GetScheduler(ctx context.Context, _ *apiv1.ListEntitiesRequest) (*apiv1.SystemTables, error) {
-	return onArbiter(ctx, p.router, schedule, &apiv1.ListEntitiesRequest{})
+func (p *policies) GetScheduler(ctx context.Context, req *apiv1.ListEntitiesRequest) (*apiv1.SystemTables, error) {
+	tables, err := onArbiter(ctx, p.router, schedule, &apiv1.ListEntitiesRequest{})
+	if err != nil {
+		return nil, err
+	}
+	return tables, p.router.addResourceUse(ctx, tables, req.GetNode())
 }

@@ -29,24 +29,13 @@ func Digest(p *policy.Policy) string {
 	return hex.EncodeToString(sum[:6])
 }
 
-// RulesOf puts the layers together: the start-up file's locked entries, then the
-// version set through the API, then the start-up policy.
+// RulesOf returns those that etcd's keys come to.
 func RulesOf(stored store.Policies) *Rules {
-	startup := stored.Startup.Policy
-	r := &Rules{Policies: stored, Policy: startup, StartupDigest: Digest(startup), Warnings: slices.Clone(stored.Faults)}
-	if v := stored.Current; v != nil && !v.Reset {
-		merged, overruled, err := v.Policy.Under(startup)
-		if err != nil {
-			r.Warnings = append(r.Warnings, fmt.Sprintf("version %d of the policy is not in force: %v", v.Number, err))
-		} else {
-			r.Policy, r.FromAPI = merged, true
-		}
-		if len(overruled) > 0 {
-			r.Warnings = append(r.Warnings, fmt.Sprintf("the start-up file's locked entries overrule version %d of the policy on %q", v.Number, overruled))
-		}
+	inForce, fromAPI, warnings := stored.InForce()
+	return &Rules{
+		Policies: stored, Policy: inForce, FromAPI: fromAPI, Warnings: slices.Concat(stored.Faults, warnings),
+		Digest: Digest(inForce), StartupDigest: Digest(stored.Startup.Policy),
 	}
-	r.Digest = Digest(r.Policy)
-	return r
 }
 
 // Diff returns the statements that only one of two policies has.

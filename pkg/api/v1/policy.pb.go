@@ -679,7 +679,9 @@ func (x *ListPolicyVersionsResponse) GetVersions() []*PolicyDocument {
 }
 
 type ListEntitiesRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// For GetScheduler: the node whose CPU and disks to show. By default, the first 16.
+	Node          string `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -714,12 +716,22 @@ func (*ListEntitiesRequest) Descriptor() ([]byte, []int) {
 	return file_pkg_api_v1_policy_proto_rawDescGZIP(), []int{10}
 }
 
+func (x *ListEntitiesRequest) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
 // SystemTables has the rows of the one table that was asked for.
 type SystemTables struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Workloads     []*WorkloadRow         `protobuf:"bytes,1,rep,name=workloads,proto3" json:"workloads,omitempty"`
-	Resources     []*ResourceRow         `protobuf:"bytes,2,rep,name=resources,proto3" json:"resources,omitempty"`
-	Scheduler     []*SchedulerRow        `protobuf:"bytes,3,rep,name=scheduler,proto3" json:"scheduler,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Workloads []*WorkloadRow         `protobuf:"bytes,1,rep,name=workloads,proto3" json:"workloads,omitempty"`
+	Resources []*ResourceRow         `protobuf:"bytes,2,rep,name=resources,proto3" json:"resources,omitempty"`
+	Scheduler []*SchedulerRow        `protobuf:"bytes,3,rep,name=scheduler,proto3" json:"scheduler,omitempty"`
+	// With the scheduler's rows, which are for queries: those for CPU and disks.
+	NodeResources []*ResourceUse `protobuf:"bytes,4,rep,name=node_resources,json=nodeResources,proto3" json:"node_resources,omitempty"`
+	Warnings      []string       `protobuf:"bytes,5,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -771,6 +783,20 @@ func (x *SystemTables) GetResources() []*ResourceRow {
 func (x *SystemTables) GetScheduler() []*SchedulerRow {
 	if x != nil {
 		return x.Scheduler
+	}
+	return nil
+}
+
+func (x *SystemTables) GetNodeResources() []*ResourceUse {
+	if x != nil {
+		return x.NodeResources
+	}
+	return nil
+}
+
+func (x *SystemTables) GetWarnings() []string {
+	if x != nil {
+		return x.Warnings
 	}
 	return nil
 }
@@ -1091,6 +1117,184 @@ func (x *SchedulerRow) GetOrganizations() int32 {
 	return 0
 }
 
+// ResourceUse is a workload, with all below it, at the CPU or a disk of one node.
+// A limit of 0 is none.
+type ResourceUse struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Node     string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
+	Resource string                 `protobuf:"bytes,2,opt,name=resource,proto3" json:"resource,omitempty"`
+	Path     string                 `protobuf:"bytes,3,opt,name=path,proto3" json:"path,omitempty"`
+	Workload string                 `protobuf:"bytes,4,opt,name=workload,proto3" json:"workload,omitempty"`
+	Priority int64                  `protobuf:"varint,5,opt,name=priority,proto3" json:"priority,omitempty"`
+	Weight   float64                `protobuf:"fixed64,6,opt,name=weight,proto3" json:"weight,omitempty"`
+	// Threads with a slot, or requests under way.
+	InFlight         int32 `protobuf:"varint,7,opt,name=in_flight,json=inFlight,proto3" json:"in_flight,omitempty"`
+	MaxInFlight      int32 `protobuf:"varint,8,opt,name=max_in_flight,json=maxInFlight,proto3" json:"max_in_flight,omitempty"`
+	Queued           int32 `protobuf:"varint,9,opt,name=queued,proto3" json:"queued,omitempty"`
+	BytesInFlight    int64 `protobuf:"varint,10,opt,name=bytes_in_flight,json=bytesInFlight,proto3" json:"bytes_in_flight,omitempty"`
+	MaxBytesInFlight int64 `protobuf:"varint,11,opt,name=max_bytes_in_flight,json=maxBytesInFlight,proto3" json:"max_bytes_in_flight,omitempty"`
+	// "bytes" or "cpu_seconds": the unit of the next three.
+	Unit         string  `protobuf:"bytes,12,opt,name=unit,proto3" json:"unit,omitempty"`
+	MaxPerSecond float64 `protobuf:"fixed64,13,opt,name=max_per_second,json=maxPerSecond,proto3" json:"max_per_second,omitempty"`
+	// What its rate limit would let through at once. Below 0 it is in debt.
+	Tokens float64 `protobuf:"fixed64,14,opt,name=tokens,proto3" json:"tokens,omitempty"`
+	// These count from when the resource and the workload came to be on the node.
+	Used          float64 `protobuf:"fixed64,15,opt,name=used,proto3" json:"used,omitempty"`
+	Granted       int64   `protobuf:"varint,16,opt,name=granted,proto3" json:"granted,omitempty"`
+	WaitedSeconds float64 `protobuf:"fixed64,17,opt,name=waited_seconds,json=waitedSeconds,proto3" json:"waited_seconds,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ResourceUse) Reset() {
+	*x = ResourceUse{}
+	mi := &file_pkg_api_v1_policy_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ResourceUse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ResourceUse) ProtoMessage() {}
+
+func (x *ResourceUse) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_api_v1_policy_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ResourceUse.ProtoReflect.Descriptor instead.
+func (*ResourceUse) Descriptor() ([]byte, []int) {
+	return file_pkg_api_v1_policy_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *ResourceUse) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *ResourceUse) GetResource() string {
+	if x != nil {
+		return x.Resource
+	}
+	return ""
+}
+
+func (x *ResourceUse) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
+func (x *ResourceUse) GetWorkload() string {
+	if x != nil {
+		return x.Workload
+	}
+	return ""
+}
+
+func (x *ResourceUse) GetPriority() int64 {
+	if x != nil {
+		return x.Priority
+	}
+	return 0
+}
+
+func (x *ResourceUse) GetWeight() float64 {
+	if x != nil {
+		return x.Weight
+	}
+	return 0
+}
+
+func (x *ResourceUse) GetInFlight() int32 {
+	if x != nil {
+		return x.InFlight
+	}
+	return 0
+}
+
+func (x *ResourceUse) GetMaxInFlight() int32 {
+	if x != nil {
+		return x.MaxInFlight
+	}
+	return 0
+}
+
+func (x *ResourceUse) GetQueued() int32 {
+	if x != nil {
+		return x.Queued
+	}
+	return 0
+}
+
+func (x *ResourceUse) GetBytesInFlight() int64 {
+	if x != nil {
+		return x.BytesInFlight
+	}
+	return 0
+}
+
+func (x *ResourceUse) GetMaxBytesInFlight() int64 {
+	if x != nil {
+		return x.MaxBytesInFlight
+	}
+	return 0
+}
+
+func (x *ResourceUse) GetUnit() string {
+	if x != nil {
+		return x.Unit
+	}
+	return ""
+}
+
+func (x *ResourceUse) GetMaxPerSecond() float64 {
+	if x != nil {
+		return x.MaxPerSecond
+	}
+	return 0
+}
+
+func (x *ResourceUse) GetTokens() float64 {
+	if x != nil {
+		return x.Tokens
+	}
+	return 0
+}
+
+func (x *ResourceUse) GetUsed() float64 {
+	if x != nil {
+		return x.Used
+	}
+	return 0
+}
+
+func (x *ResourceUse) GetGranted() int64 {
+	if x != nil {
+		return x.Granted
+	}
+	return 0
+}
+
+func (x *ResourceUse) GetWaitedSeconds() float64 {
+	if x != nil {
+		return x.WaitedSeconds
+	}
+	return 0
+}
+
 var File_pkg_api_v1_policy_proto protoreflect.FileDescriptor
 
 const file_pkg_api_v1_policy_proto_rawDesc = "" +
@@ -1154,12 +1358,15 @@ const file_pkg_api_v1_policy_proto_rawDesc = "" +
 	"\x06result\x18\x05 \x01(\v2\x16.slotd.v1.SystemTablesR\x06result\"\x1b\n" +
 	"\x19ListPolicyVersionsRequest\"R\n" +
 	"\x1aListPolicyVersionsResponse\x124\n" +
-	"\bversions\x18\x01 \x03(\v2\x18.slotd.v1.PolicyDocumentR\bversions\"\x15\n" +
-	"\x13ListEntitiesRequest\"\xae\x01\n" +
+	"\bversions\x18\x01 \x03(\v2\x18.slotd.v1.PolicyDocumentR\bversions\")\n" +
+	"\x13ListEntitiesRequest\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\tR\x04node\"\x88\x02\n" +
 	"\fSystemTables\x123\n" +
 	"\tworkloads\x18\x01 \x03(\v2\x15.slotd.v1.WorkloadRowR\tworkloads\x123\n" +
 	"\tresources\x18\x02 \x03(\v2\x15.slotd.v1.ResourceRowR\tresources\x124\n" +
-	"\tscheduler\x18\x03 \x03(\v2\x16.slotd.v1.SchedulerRowR\tscheduler\"t\n" +
+	"\tscheduler\x18\x03 \x03(\v2\x16.slotd.v1.SchedulerRowR\tscheduler\x12<\n" +
+	"\x0enode_resources\x18\x04 \x03(\v2\x15.slotd.v1.ResourceUseR\rnodeResources\x12\x1a\n" +
+	"\bwarnings\x18\x05 \x03(\tR\bwarnings\"t\n" +
 	"\vWorkloadRow\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
 	"\x06parent\x18\x02 \x01(\tR\x06parent\x12\x16\n" +
@@ -1192,7 +1399,26 @@ const file_pkg_api_v1_policy_proto_rawDesc = "" +
 	"slot_limit\x18\x0e \x01(\x03R\tslotLimit\x12)\n" +
 	"\x10guaranteed_slots\x18\x0f \x01(\x03R\x0fguaranteedSlots\x12!\n" +
 	"\fvirtual_time\x18\x10 \x01(\x01R\vvirtualTime\x12$\n" +
-	"\rorganizations\x18\x11 \x01(\x05R\rorganizations2\x99\x05\n" +
+	"\rorganizations\x18\x11 \x01(\x05R\rorganizations\"\xf8\x03\n" +
+	"\vResourceUse\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\tR\x04node\x12\x1a\n" +
+	"\bresource\x18\x02 \x01(\tR\bresource\x12\x12\n" +
+	"\x04path\x18\x03 \x01(\tR\x04path\x12\x1a\n" +
+	"\bworkload\x18\x04 \x01(\tR\bworkload\x12\x1a\n" +
+	"\bpriority\x18\x05 \x01(\x03R\bpriority\x12\x16\n" +
+	"\x06weight\x18\x06 \x01(\x01R\x06weight\x12\x1b\n" +
+	"\tin_flight\x18\a \x01(\x05R\binFlight\x12\"\n" +
+	"\rmax_in_flight\x18\b \x01(\x05R\vmaxInFlight\x12\x16\n" +
+	"\x06queued\x18\t \x01(\x05R\x06queued\x12&\n" +
+	"\x0fbytes_in_flight\x18\n" +
+	" \x01(\x03R\rbytesInFlight\x12-\n" +
+	"\x13max_bytes_in_flight\x18\v \x01(\x03R\x10maxBytesInFlight\x12\x12\n" +
+	"\x04unit\x18\f \x01(\tR\x04unit\x12$\n" +
+	"\x0emax_per_second\x18\r \x01(\x01R\fmaxPerSecond\x12\x16\n" +
+	"\x06tokens\x18\x0e \x01(\x01R\x06tokens\x12\x12\n" +
+	"\x04used\x18\x0f \x01(\x01R\x04used\x12\x18\n" +
+	"\agranted\x18\x10 \x01(\x03R\agranted\x12%\n" +
+	"\x0ewaited_seconds\x18\x11 \x01(\x01R\rwaitedSeconds2\x99\x05\n" +
 	"\bPolicies\x12A\n" +
 	"\tGetPolicy\x12\x1a.slotd.v1.GetPolicyRequest\x1a\x18.slotd.v1.PolicyDocument\x12?\n" +
 	"\tPutPolicy\x12\x1a.slotd.v1.PutPolicyRequest\x1a\x16.slotd.v1.PolicyChange\x12A\n" +
@@ -1217,7 +1443,7 @@ func file_pkg_api_v1_policy_proto_rawDescGZIP() []byte {
 	return file_pkg_api_v1_policy_proto_rawDescData
 }
 
-var file_pkg_api_v1_policy_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_pkg_api_v1_policy_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_pkg_api_v1_policy_proto_goTypes = []any{
 	(*Json)(nil),                       // 0: slotd.v1.Json
 	(*GetPolicyRequest)(nil),           // 1: slotd.v1.GetPolicyRequest
@@ -1234,39 +1460,41 @@ var file_pkg_api_v1_policy_proto_goTypes = []any{
 	(*WorkloadRow)(nil),                // 12: slotd.v1.WorkloadRow
 	(*ResourceRow)(nil),                // 13: slotd.v1.ResourceRow
 	(*SchedulerRow)(nil),               // 14: slotd.v1.SchedulerRow
-	(*timestamppb.Timestamp)(nil),      // 15: google.protobuf.Timestamp
+	(*ResourceUse)(nil),                // 15: slotd.v1.ResourceUse
+	(*timestamppb.Timestamp)(nil),      // 16: google.protobuf.Timestamp
 }
 var file_pkg_api_v1_policy_proto_depIdxs = []int32{
-	15, // 0: slotd.v1.PolicyDocument.changed_at:type_name -> google.protobuf.Timestamp
+	16, // 0: slotd.v1.PolicyDocument.changed_at:type_name -> google.protobuf.Timestamp
 	0,  // 1: slotd.v1.PolicyDocument.policy:type_name -> slotd.v1.Json
 	11, // 2: slotd.v1.PolicyChange.result:type_name -> slotd.v1.SystemTables
 	2,  // 3: slotd.v1.ListPolicyVersionsResponse.versions:type_name -> slotd.v1.PolicyDocument
 	12, // 4: slotd.v1.SystemTables.workloads:type_name -> slotd.v1.WorkloadRow
 	13, // 5: slotd.v1.SystemTables.resources:type_name -> slotd.v1.ResourceRow
 	14, // 6: slotd.v1.SystemTables.scheduler:type_name -> slotd.v1.SchedulerRow
-	1,  // 7: slotd.v1.Policies.GetPolicy:input_type -> slotd.v1.GetPolicyRequest
-	3,  // 8: slotd.v1.Policies.PutPolicy:input_type -> slotd.v1.PutPolicyRequest
-	4,  // 9: slotd.v1.Policies.ExecuteSql:input_type -> slotd.v1.ExecuteSqlRequest
-	8,  // 10: slotd.v1.Policies.ListPolicyVersions:input_type -> slotd.v1.ListPolicyVersionsRequest
-	5,  // 11: slotd.v1.Policies.RollBackPolicy:input_type -> slotd.v1.RollBackPolicyRequest
-	6,  // 12: slotd.v1.Policies.ResetPolicy:input_type -> slotd.v1.ResetPolicyRequest
-	10, // 13: slotd.v1.Policies.ListWorkloads:input_type -> slotd.v1.ListEntitiesRequest
-	10, // 14: slotd.v1.Policies.ListResources:input_type -> slotd.v1.ListEntitiesRequest
-	10, // 15: slotd.v1.Policies.GetScheduler:input_type -> slotd.v1.ListEntitiesRequest
-	2,  // 16: slotd.v1.Policies.GetPolicy:output_type -> slotd.v1.PolicyDocument
-	7,  // 17: slotd.v1.Policies.PutPolicy:output_type -> slotd.v1.PolicyChange
-	7,  // 18: slotd.v1.Policies.ExecuteSql:output_type -> slotd.v1.PolicyChange
-	9,  // 19: slotd.v1.Policies.ListPolicyVersions:output_type -> slotd.v1.ListPolicyVersionsResponse
-	7,  // 20: slotd.v1.Policies.RollBackPolicy:output_type -> slotd.v1.PolicyChange
-	7,  // 21: slotd.v1.Policies.ResetPolicy:output_type -> slotd.v1.PolicyChange
-	11, // 22: slotd.v1.Policies.ListWorkloads:output_type -> slotd.v1.SystemTables
-	11, // 23: slotd.v1.Policies.ListResources:output_type -> slotd.v1.SystemTables
-	11, // 24: slotd.v1.Policies.GetScheduler:output_type -> slotd.v1.SystemTables
-	16, // [16:25] is the sub-list for method output_type
-	7,  // [7:16] is the sub-list for method input_type
-	7,  // [7:7] is the sub-list for extension type_name
-	7,  // [7:7] is the sub-list for extension extendee
-	0,  // [0:7] is the sub-list for field type_name
+	15, // 7: slotd.v1.SystemTables.node_resources:type_name -> slotd.v1.ResourceUse
+	1,  // 8: slotd.v1.Policies.GetPolicy:input_type -> slotd.v1.GetPolicyRequest
+	3,  // 9: slotd.v1.Policies.PutPolicy:input_type -> slotd.v1.PutPolicyRequest
+	4,  // 10: slotd.v1.Policies.ExecuteSql:input_type -> slotd.v1.ExecuteSqlRequest
+	8,  // 11: slotd.v1.Policies.ListPolicyVersions:input_type -> slotd.v1.ListPolicyVersionsRequest
+	5,  // 12: slotd.v1.Policies.RollBackPolicy:input_type -> slotd.v1.RollBackPolicyRequest
+	6,  // 13: slotd.v1.Policies.ResetPolicy:input_type -> slotd.v1.ResetPolicyRequest
+	10, // 14: slotd.v1.Policies.ListWorkloads:input_type -> slotd.v1.ListEntitiesRequest
+	10, // 15: slotd.v1.Policies.ListResources:input_type -> slotd.v1.ListEntitiesRequest
+	10, // 16: slotd.v1.Policies.GetScheduler:input_type -> slotd.v1.ListEntitiesRequest
+	2,  // 17: slotd.v1.Policies.GetPolicy:output_type -> slotd.v1.PolicyDocument
+	7,  // 18: slotd.v1.Policies.PutPolicy:output_type -> slotd.v1.PolicyChange
+	7,  // 19: slotd.v1.Policies.ExecuteSql:output_type -> slotd.v1.PolicyChange
+	9,  // 20: slotd.v1.Policies.ListPolicyVersions:output_type -> slotd.v1.ListPolicyVersionsResponse
+	7,  // 21: slotd.v1.Policies.RollBackPolicy:output_type -> slotd.v1.PolicyChange
+	7,  // 22: slotd.v1.Policies.ResetPolicy:output_type -> slotd.v1.PolicyChange
+	11, // 23: slotd.v1.Policies.ListWorkloads:output_type -> slotd.v1.SystemTables
+	11, // 24: slotd.v1.Policies.ListResources:output_type -> slotd.v1.SystemTables
+	11, // 25: slotd.v1.Policies.GetScheduler:output_type -> slotd.v1.SystemTables
+	17, // [17:26] is the sub-list for method output_type
+	8,  // [8:17] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_pkg_api_v1_policy_proto_init() }
@@ -1286,7 +1514,7 @@ func file_pkg_api_v1_policy_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pkg_api_v1_policy_proto_rawDesc), len(file_pkg_api_v1_policy_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   15,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
