@@ -89,7 +89,7 @@ set by the O2_WORK_GROUP_* variables.`,
 	}
 	root.AddGroup(&cobra.Group{ID: "serve", Title: "Servers:"}, &cobra.Group{ID: "use", Title: "Clients:"}, &cobra.Group{ID: "policy", Title: "Policy:"})
 	for group, commands := range map[string][]*cobra.Command{
-		"serve":  {devCommand(), etcdCommand(), leaderCommand(), agentCommand()},
+		"serve":  {devCommand(), etcdCommand(), leaderCommand(), agentCommand(), proxyCommand()},
 		"use":    {runCommand(), statusCommand(), ticketsCommand(), cancelCommand(), drainCommand(), replayCommand()},
 		"policy": append(tableCommands(), policyCommand(), sqlCommand()),
 		"":       {capacityCommand(), credentialsCommand()},

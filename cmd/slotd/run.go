@@ -137,16 +137,11 @@ const maxVariableBytes = 120 << 10
 
 func ticketEnvironment(ticket *client.Ticket) []string {
 	var names, addresses []string
-	var memory int64
-	var cores float64
 	info := ticket.Info()
-	for i, n := range info.GetNodes() {
-		if i == 0 {
-			memory, cores = n.GetMemoryBytes(), n.GetCpuCores()
-		}
+	for _, n := range info.GetNodes() {
 		names, addresses = append(names, n.GetName()), append(addresses, n.GetAddress())
-		memory, cores = min(memory, n.GetMemoryBytes()), min(cores, n.GetCpuCores())
 	}
+	memory, cores := ticket.Allowance()
 	whole := apijson.Marshal(info)
 	if len(whole) > maxVariableBytes {
 		whole = nil

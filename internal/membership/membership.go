@@ -66,7 +66,8 @@ func Start(ctx context.Context, cfg Config) (*Gossip, error) {
 	c.Name, c.Label, c.Events = cfg.Instance, cfg.Cluster, events{g}
 	c.Logger = slog.NewLogLogger(cfg.Log.Handler(), slog.LevelDebug)
 	c.ProbeInterval, c.ProbeTimeout, c.TCPTimeout = 500*time.Millisecond, 200*time.Millisecond, 2*time.Second
-	c.EnableCompression = false // On packets this small it is much of an idle agent's CPU, and saves nothing.
+	c.EnableCompression = false        // On packets this small it is much of an idle agent's CPU, and saves nothing.
+	c.GossipInterval = c.ProbeInterval // So that an idle agent wakes once for both. News also rides on probes.
 	c.SuspicionMult, c.SuspicionMaxTimeoutMult = 4, 2
 	c.BindPort, _ = strconv.Atoi(port)
 	c.AdvertisePort = c.BindPort

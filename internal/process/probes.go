@@ -43,12 +43,17 @@ func (p *Process) addProbes(ready func() error) {
 		p.Gauge("slotd_gossip_members", "Processes that gossip finds alive, this one included.",
 			func() float64 { return float64(p.Gossip.Alive()) })
 	}
-	// These stay out of Metrics, which a host program may merge with its own.
+	HandleProbes(p.Mux, p.Metrics, ready)
+}
+
+// HandleProbes adds /metrics, /healthz and /readyz.
+func HandleProbes(mux *http.ServeMux, metrics prometheus.Gatherer, ready func() error) {
+	// These stay out of metrics, which a host program may merge with its own.
 	runtime := prometheus.NewRegistry()
 	runtime.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	p.Mux.Handle("GET /metrics", promhttp.HandlerFor(prometheus.Gatherers{p.Metrics, runtime}, promhttp.HandlerOpts{}))
-	p.Mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "ok") })
-	p.Mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
+	mux.Handle("GET /metrics", promhttp.HandlerFor(prometheus.Gatherers{metrics, runtime}, promhttp.HandlerOpts{}))
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "ok") })
+	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
 		if err := ready(); err != nil {
 			http.Error(w, "not ready: "+err.Error(), http.StatusServiceUnavailable)
 			return

@@ -103,6 +103,17 @@ func (t *Ticket) Workload() string { return t.Info().GetWorkload() }
 // Nodes returns where the query runs, with its latest allowance on each.
 func (t *Ticket) Nodes() []*apiv1.TicketNode { return t.Info().GetNodes() }
 
+// Allowance returns the least on any of its nodes. Either is 0 where there is no limit.
+func (t *Ticket) Allowance() (memoryBytes int64, cpuCores float64) {
+	for i, n := range t.Nodes() {
+		if i == 0 {
+			memoryBytes, cpuCores = n.GetMemoryBytes(), n.GetCpuCores()
+		}
+		memoryBytes, cpuCores = min(memoryBytes, n.GetMemoryBytes()), min(cpuCores, n.GetCpuCores())
+	}
+	return memoryBytes, cpuCores
+}
+
 // Settings returns what the workload sets for the engine, such as max_threads.
 func (t *Ticket) Settings() map[string]string { return maps.Clone(t.Info().GetSettings()) }
 

@@ -82,7 +82,7 @@ func execute(ctx context.Context, args []string) error {
 		defer stop()
 	}
 	for _, m := range wanted {
-		fmt.Fprintln(os.Stderr, "measuring", m.name)
+		fmt.Fprintln(os.Stderr, time.Now().Format(time.TimeOnly), "measuring", m.name)
 		if err := r.take(ctx, m); err != nil {
 			return fmt.Errorf("%s: %w", m.name, err)
 		}

@@ -46,7 +46,7 @@ func (r report) markdown() string {
 	var out strings.Builder
 	fmt.Fprintf(&out, "%s; %d callers\n\n| measure | median | spread | target |\n| --- | --- | --- | --- |\n", r.Machine, r.Callers)
 	for _, v := range r.Targets {
-		fmt.Fprintf(&out, "%s %s %s%s |\n", v.cells(), map[bool]string{atLeast: "≥", atMost: "≤"}[v.IsCeiling], rounded(v.Bound),
+		fmt.Fprintf(&out, "%s %s %s%s |\n", v.cells(), map[bool]string{atLeast: "≥", atMost: "≤"}[v.IsCeiling], humanize.Ftoa(v.Bound),
 			map[bool]string{false: ", **missed**"}[v.Met])
 	}
 	out.WriteString("\n| figure | median | spread |\n| --- | --- | --- |\n")

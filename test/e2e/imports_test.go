@@ -7,8 +7,8 @@ import (
 
 func TestLibrariesStayLight(t *testing.T) {
 	for packages, banned := range map[string][]string{
-		"leader querier":        {"go.etcd.io/etcd/server"},
-		"pkg/client pkg/api/v1": {"go.etcd.io", "hashicorp/memberlist"},
+		"leader querier":                                     {"go.etcd.io/etcd/server"},
+		"pkg/client pkg/proxy pkg/api/v1":                    {"go.etcd.io", "hashicorp/memberlist"},
 		"hashring reservation pkg/policy internal/scheduler": {"go.etcd.io", "google.golang.org/grpc", "\nnet\n"},
 	} {
 		args := []string{"list", "-deps"}
