@@ -19,7 +19,7 @@ run: build
 test:
 	$(GO) test -race -count=1 -p 1 -timeout 20m ./...
 
-# It needs Linux, root, Docker with Compose, nsenter and nft.
+# It needs Linux, root, Docker with Compose, nsenter, nft and clickhouse-server.
 test-system: image
 	IMAGE=$(IMAGE) $(GO) test -tags system -count=1 -timeout 15m -v ./test/system
 

@@ -1,6 +1,9 @@
 package proxy
 
-import "slices"
+import (
+	"bytes"
+	"cmp"
+)
 
 // neverQueued reports whether a statement is a health check, ingestion, or a way to
 // find and stop queries. whole is false if only its start is given.
@@ -45,24 +48,49 @@ func bringsItsData(l *lexer) bool {
 	return false
 }
 
-// takeWorkload returns the workload that the statement's own SETTINGS clause names,
-// and overwrites that part with spaces.
+// takeWorkload returns the workload that a query's own SETTINGS clause names, and
+// overwrites that part with spaces. The clause of a table or a user is not a query's.
 func takeWorkload(sql []byte) (workload string) {
-	l, inSettings := &lexer{sql: sql}, false
-	var last [4]token // The newest is last.
-	for t := l.next(); len(t.text) > 0; t = l.next() {
-		last = [4]token{last[1], last[2], last[3], t}
-		inSettings = inSettings || t.depth == 0 && t.is("SETTINGS")
-		lead := last[0]
-		if !inSettings || t.depth > 0 || !lead.is("SETTINGS") && !lead.is(",") || last[1].name() != "workload" || !last[2].is("=") || !t.quoted() {
-			continue
+	l := &lexer{sql: sql}
+	t := l.next()
+	if t.is("CREATE") || t.is("ALTER") || t.is("ATTACH") {
+		return ""
+	}
+	for ; len(t.text) > 0; t = l.next() {
+		if t.depth == 0 && t.is("SETTINGS") {
+			workload = cmp.Or(takeFromClause(*l, t), workload)
 		}
-		workload = t.name()
-		from, to, ahead := lead.at, l.at, *l
-		if comma := ahead.next(); comma.is(",") { // What leads it is needed for the next.
-			from, to, *l, last = last[1].at, ahead.at, ahead, [4]token{3: lead}
-		}
-		copy(sql[from:to], slices.Repeat([]byte(" "), to-from))
 	}
 	return workload
+}
+
+// takeFromClause reads settings for as long as each is a name, "=" and one token.
+func takeFromClause(l lexer, lead token) (workload string) {
+	blank := func(from, to int) { copy(l.sql[from:to], bytes.Repeat([]byte(" "), to-from)) }
+	for {
+		name, equals, value := l.next(), l.next(), l.next()
+		if !equals.is("=") {
+			return workload
+		}
+		end, isWorkload := l.at, name.name() == "workload" && value.quoted()
+		comma := l.next()
+		if comma.is(".") { // The rest of a decimal.
+			l.next()
+			comma = l.next()
+		}
+		if isWorkload {
+			workload = value.name()
+		}
+		switch more := comma.is(","); {
+		case isWorkload && more:
+			blank(name.at, l.at)
+		case isWorkload:
+			blank(lead.at, end)
+			return workload
+		case more:
+			lead = comma
+		default:
+			return workload
+		}
+	}
 }
