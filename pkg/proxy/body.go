@@ -63,9 +63,10 @@ func (b *buffers) read(w http.ResponseWriter, r *http.Request) (_ *prefix, free 
 		return nil, free, apierr.Invalid("cannot read the request's body: %v", err)
 	}
 	_ = control.SetReadDeadline(time.Time{}) // It would end a long wait.
-	r.Body = struct {
-		io.Reader
-		io.Closer
-	}{io.MultiReader(bytes.NewReader(read), r.Body), r.Body}
-	return &prefix{read, len(read) <= maxPrefixBytes}, free, nil
+	body, again := &prefix{read, len(read) <= maxPrefixBytes}, io.Reader(bytes.NewReader(read))
+	if !body.whole {
+		again = io.MultiReader(again, r.Body)
+	}
+	r.Body = io.NopCloser(again) // The server closes the original.
+	return body, free, nil
 }

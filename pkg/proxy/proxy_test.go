@@ -199,3 +199,30 @@ func TestBufferedBodiesAreBounded(t *testing.T) {
 		testkit.Equal(t, "what is held after it", b.held.Load(), maxBufferedBytes-3)
 	}
 }
+
+func TestAnUpstreamMayAnswerWhileTheBodyIsStillComing(t *testing.T) {
+	f := newFixture(t, 0, oneAtATime)
+	f = f.proxy(Config{}, f.serve(func(w http.ResponseWriter, r *http.Request) {
+		control := http.NewResponseController(w)
+		_, _ = control.EnableFullDuplex(), control.Flush()
+		n, _ := io.Copy(io.Discard, r.Body)
+		_, _ = fmt.Fprint(w, n)
+	}))
+	body, sending := io.Pipe()
+	req := f.request(t.Context(), "/", "x")
+	req.Body, req.ContentLength, req.GetBody = body, 2*maxPrefixBytes+1000, nil
+	answered := make(chan struct{})
+	go func() {
+		_, _ = sending.Write(make([]byte, 2*maxPrefixBytes))
+		<-answered
+		_, err := sending.Write(make([]byte, 1000))
+		sending.CloseWithError(err)
+	}()
+	answer, err := http.DefaultClient.Do(req)
+	close(answered)
+	testkit.OK(t, err)
+	defer answer.Body.Close()
+	got, err := io.ReadAll(answer.Body)
+	testkit.OK(t, err)
+	testkit.Equal(t, "the bytes that arrived", string(got), strconv.Itoa(2*maxPrefixBytes+1000))
+}

@@ -65,6 +65,12 @@ func (p *reverse) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			p.Logger.Warn("balancing over all upstreams, because none is the selected node's: write them as NODE=URL", "node", nodes[0].GetName())
 		})
 	}
+	if r.Body != nil {
+		r.Body = io.NopCloser(r.Body) // The next upstream may need it.
+		// Or the server would close the body when the reply begins. A last read of it
+		// would then fail, and take the upstream's connection and the reply with it.
+		_ = http.NewResponseController(w).EnableFullDuplex()
+	}
 	var err error
 	for _, target := range targets {
 		if err = p.forward(w, r, target); !neverSent(err) || r.Context().Err() != nil {
@@ -102,10 +108,6 @@ func (p *reverse) forward(w http.ResponseWriter, r *http.Request, target *url.UR
 			p.stopQuery(r, target, sent)
 		}
 	}()
-	if r.Body != nil { // The next upstream may need it.
-		r = r.WithContext(r.Context())
-		r.Body = io.NopCloser(r.Body)
-	}
 	(&httputil.ReverseProxy{
 		Rewrite: func(out *httputil.ProxyRequest) {
 			out.SetURL(target)

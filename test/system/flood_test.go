@@ -19,8 +19,8 @@ import (
 
 const (
 	heavyCallers, floodTime = 24, 20 * time.Second
-	// Each is the rows that a query hashes: about 20 ms and 200 ms of a core.
-	lightRows, heavyRows = 600_000, 6_000_000
+	// Each is the rows that a query hashes: about 20 ms and 300 ms of a core.
+	lightRows, heavyRows = 2_000_000, 30_000_000
 	thinkTime            = 50 * time.Millisecond
 )
 
@@ -29,7 +29,7 @@ func (e endpoint) hash(b *testing.B, params string, rows int) time.Duration {
 	b.Helper()
 	began := time.Now()
 	if answer := e.query(b.Context(), params, fmt.Sprintf("SELECT sum(sipHash64(number)) FROM numbers(%d)", rows)); !strings.HasPrefix(answer, "200 ") {
-		b.Error(answer)
+		b.Errorf("%s with %q: %s", e, params, answer)
 	}
 	return time.Since(began)
 }
