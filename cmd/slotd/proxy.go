@@ -47,6 +47,8 @@ func proxyCommand() *cobra.Command {
 		"the header that alone sets workload, kind, org, user, actor, stream or scan_bytes; with FIELD= nothing does")
 	bind(flags, &f.config.Unqueued, "unqueued", "PATH,…", "", setting.List, "further paths that pass without a ticket; with a final slash, all below it")
 	bind(flags, &f.config.Timeout, "timeout", "DURATION", "", parseWait, "how long a request may wait (default its workload's limit, or 10m)")
+	bind(flags, &f.config.Settings, "settings", "WHICH", "all", setting.OneOf(proxy.AllSettings, proxy.WorkloadSettings, proxy.NoSettings),
+		"what ClickHouse is sent: the workload's settings and the allowance (all), only the former (workload), or none")
 	bindSwitch(flags, &f.config.ForwardWorkload, "forward-workload", "send ClickHouse the ticket's workload as a setting")
 	bind(flags, &f.http, "http", "HOST:PORT", transport.FreeLoopback, parseAddressOrOff, "the address of the proxy's own /healthz, /readyz and /metrics, or off")
 	bind(flags, &f.grace, "grace", "DURATION", "30s", setting.Duration, "how long requests may go on after SIGTERM")

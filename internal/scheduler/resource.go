@@ -52,7 +52,10 @@ type Totals struct {
 }
 
 // Flow is one query. Those of a class take turns. The zero value is ready for use.
-type Flow struct{ round uint64 }
+type Flow struct {
+	class *Class
+	round uint64
+}
 
 // Waiter is a request that waits. It can be used again once it is granted or withdrawn.
 type Waiter struct {
@@ -186,12 +189,17 @@ func (r *Resource) Finish(now time.Time, c *Class, cost, used int64) {
 	}
 }
 
+// Count adds to the totals what a request in flight has used, and charges nothing.
+func (c *Class) Count(used int64) { c.totals.Used += used }
+
 // Enqueue adds a waiter. Without a flow it goes by its arrival.
 func (r *Resource) Enqueue(now time.Time, req *Waiter, flow *Flow) {
 	r.arrived++
 	if req.round, req.arrival, req.since = req.Class.round+1, r.arrived, now; flow != nil {
-		req.round = max(req.round, flow.round+1)
-		flow.round = req.round
+		if flow.class == req.Class { // Each class counts its own rounds.
+			req.round = max(req.round, flow.round+1)
+		}
+		*flow = Flow{req.Class, req.round}
 	}
 	req.Class.leaf.wait(req)
 }

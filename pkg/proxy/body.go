@@ -17,7 +17,9 @@ const (
 	maxPrefixBytes = 256 << 10
 	// maxBufferedBytes bounds the prefixes of all requests together.
 	maxBufferedBytes = 256 << 20
-	prefixWait       = 30 * time.Second
+	// alwaysReadBytes keeps that bound from refusing a KILL or a health check.
+	alwaysReadBytes = 4 << 10
+	prefixWait      = 30 * time.Second
 )
 
 // prefix is the start of a request's body. It is read before the request is queued,
@@ -42,7 +44,7 @@ type charged struct {
 
 func (c *charged) Read(p []byte) (int, error) {
 	n, err := c.Reader.Read(p)
-	if c.taken += int64(n); c.held.Add(int64(n)) > maxBufferedBytes && n > 0 {
+	if c.taken += int64(n); c.held.Add(int64(n)) > maxBufferedBytes && n > 0 && c.taken > alwaysReadBytes {
 		return n, errBuffersFull
 	}
 	return n, err
@@ -63,6 +65,7 @@ func (b *buffers) read(w http.ResponseWriter, r *http.Request) (_ *prefix, free 
 		return nil, free, apierr.Invalid("cannot read the request's body: %v", err)
 	}
 	_ = control.SetReadDeadline(time.Time{}) // It would end a long wait.
+	r.Header.Del("Expect")                   // The client has had its answer.
 	body, again := &prefix{read, len(read) <= maxPrefixBytes}, io.Reader(bytes.NewReader(read))
 	if !body.whole {
 		again = io.MultiReader(again, r.Body)

@@ -7,17 +7,26 @@ import (
 
 // neverQueued reports whether a statement is a health check, ingestion, or a way to
 // find and stop queries. whole is false if only its start is given.
-func neverQueued(sql []byte, whole bool) bool {
+func neverQueued(sql []byte, whole bool) (yes bool) {
 	l := &lexer{sql: sql}
 	switch first := l.next(); {
 	case first.is("KILL"):
-		return true
+		yes = whole && !hasSubquery(l)
 	case first.is("SHOW"):
-		return l.next().is("PROCESSLIST")
+		yes = l.next().is("PROCESSLIST")
 	case first.is("SELECT"):
-		return whole && l.next().is("1") && onlyFormatFollows(l)
+		yes = whole && l.next().is("1") && onlyFormatFollows(l)
 	case first.is("INSERT"):
-		return bringsItsData(l)
+		yes = bringsItsData(l)
+	}
+	return yes && !l.doubtful
+}
+
+func hasSubquery(l *lexer) bool {
+	for t := l.next(); len(t.text) > 0; t = l.next() {
+		if t.is("SELECT") {
+			return true
+		}
 	}
 	return false
 }
@@ -36,14 +45,18 @@ func onlyFormatFollows(l *lexer) bool {
 
 // bringsItsData tells an INSERT of rows from an INSERT … SELECT, which is a query.
 func bringsItsData(l *lexer) bool {
+	var isName bool
 	for last, t := (token{}), l.next(); len(t.text) > 0; last, t = t, l.next() {
-		switch isName := last.is("INTO") || last.is("TABLE") || last.is("."); {
+		switch {
 		case isName:
 		case t.is("SELECT"), t.is("WITH"):
 			return false
-		case t.depth == 0 && (t.is("VALUES") || t.is("FORMAT")):
-			return true
+		case t.depth == 0 && t.is("VALUES"):
+			return !hasSubquery(l)
+		case t.depth == 0 && t.is("FORMAT"):
+			return !l.next().is("Values") || !hasSubquery(l)
 		}
+		isName = t.is(".") || !isName && t.is("INTO") || last.is("INTO") && t.is("TABLE")
 	}
 	return false
 }
@@ -56,7 +69,8 @@ func takeWorkload(sql []byte) (workload string) {
 	if t.is("CREATE") || t.is("ALTER") || t.is("ATTACH") {
 		return ""
 	}
-	for ; len(t.text) > 0; t = l.next() {
+	// What follows the FORMAT of an INSERT is rows.
+	for insert := t.is("INSERT"); len(t.text) > 0 && !(insert && t.depth == 0 && (t.is("FORMAT") || t.is("VALUES"))); t = l.next() {
 		if t.depth == 0 && t.is("SETTINGS") {
 			workload = cmp.Or(takeFromClause(*l, t), workload)
 		}
@@ -64,7 +78,7 @@ func takeWorkload(sql []byte) (workload string) {
 	return workload
 }
 
-// takeFromClause reads settings for as long as each is a name, "=" and one token.
+// takeFromClause reads settings for as long as each is a name, "=" and a literal.
 func takeFromClause(l lexer, lead token) (workload string) {
 	blank := func(from, to int) { copy(l.sql[from:to], bytes.Repeat([]byte(" "), to-from)) }
 	for {
@@ -73,11 +87,7 @@ func takeFromClause(l lexer, lead token) (workload string) {
 			return workload
 		}
 		end, isWorkload := l.at, name.name() == "workload" && value.quoted()
-		comma := l.next()
-		if comma.is(".") { // The rest of a decimal.
-			l.next()
-			comma = l.next()
-		}
+		comma := afterValue(&l, value)
 		if isWorkload {
 			workload = value.name()
 		}
@@ -93,4 +103,22 @@ func takeFromClause(l lexer, lead token) (workload string) {
 			return workload
 		}
 	}
+}
+
+// afterValue returns the token that follows a literal, of which first has been read.
+func afterValue(l *lexer, first token) token {
+	switch {
+	case first.is("-"):
+		l.next()
+	case first.is("{"):
+		for t := first; len(t.text) > 0 && !t.is("}"); {
+			t = l.next()
+		}
+	}
+	next := l.next()
+	if next.is(".") { // The rest of a decimal.
+		l.next()
+		next = l.next()
+	}
+	return next
 }

@@ -31,6 +31,16 @@ const (
 	HTTP        Engine = "http"
 )
 
+// Settings says which settings ClickHouse is sent with each query.
+type Settings string
+
+// The choices of settings.
+const (
+	AllSettings      Settings = "all"      // the workload's, and the allowance
+	WorkloadSettings Settings = "workload" // only the workload's
+	NoSettings       Settings = "none"     // for users with readonly = 1, who may set none
+)
+
 // Config sets up a proxy. Only Client is needed.
 type Config struct {
 	Client *client.Client
@@ -45,6 +55,8 @@ type Config struct {
 	Unqueued []string
 	// Timeout bounds the wait in the queue, as Query.Timeout does.
 	Timeout time.Duration
+	// Settings is AllSettings if empty.
+	Settings Settings
 	// ForwardWorkload sends ClickHouse the ticket's workload as a setting, for a server
 	// that schedules workloads itself. Older servers refuse that setting.
 	ForwardWorkload bool
@@ -62,8 +74,8 @@ type Config struct {
 type dialect interface {
 	// exempt reports whether a request passes without a ticket, and unread.
 	exempt(r *http.Request) bool
-	// read describes a request by the start of its body, or reports that it passes.
-	read(r *http.Request, body *prefix) (q client.Query, queued bool)
+	// read describes a request by the start of its body, or returns nil if it passes.
+	read(r *http.Request, body *prefix) (*client.Query, *apiv1.Error)
 	// apply adds to an admitted request what the ticket says.
 	apply(r *http.Request, body *prefix, t *client.Ticket)
 	writeError(w http.ResponseWriter, status int, why *apiv1.Error)
@@ -72,7 +84,7 @@ type dialect interface {
 func (c Config) dialect() (dialect, error) {
 	switch cmp.Or(c.Engine, HTTP) {
 	case ClickHouse:
-		return clickHouse{c.ForwardWorkload}, nil
+		return clickHouse{cmp.Or(c.Settings, AllSettings), c.ForwardWorkload}, nil
 	case Loki:
 		return loki{}, nil
 	case OpenObserve:
@@ -87,6 +99,9 @@ func (c Config) check() error {
 	errs := []error{setting.InRange("the timeout", c.Timeout, 0, apiv1.MaxTimeout)}
 	if c.Client == nil {
 		errs = append(errs, errors.New("the proxy needs a client of the leaders: set Config.Client"))
+	}
+	if !slices.Contains([]Settings{"", AllSettings, WorkloadSettings, NoSettings}, c.Settings) {
+		errs = append(errs, fmt.Errorf("there are no settings %q: use all, workload or none", c.Settings))
 	}
 	if c.ForwardWorkload && c.Engine != ClickHouse {
 		errs = append(errs, errors.New("only ClickHouse can be sent the workload: leave that out, or choose that engine"))

@@ -1,12 +1,20 @@
 package proxy
 
 import (
+	"bytes"
+	"compress/gzip"
+	"compress/zlib"
 	"encoding/base64"
+	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"net/http/httptest"
 	"strings"
 	"testing"
+
+	"github.com/klauspost/compress/zstd"
+	"github.com/pierrec/lz4/v4"
 
 	"github.com/slotd/slotd/internal/testkit"
 	"github.com/slotd/slotd/pkg/client"
@@ -40,8 +48,8 @@ func TestQueriesAreReadFromWhereEachEnginesClientsPutThem(t *testing.T) {
 		for i := 0; i < len(c.headers); i += 2 {
 			r.Header.Set(c.headers[i], c.headers[i+1])
 		}
-		got, queued := c.read(r, &prefix{[]byte(c.body), true})
-		testkit.Equal(t, c.target, fmt.Sprintf("%+v %v", got, queued), fmt.Sprintf("%+v true", c.want))
+		got, refusal := c.read(r, &prefix{[]byte(c.body), true})
+		testkit.Equal(t, c.target, fmt.Sprintf("%+v %v", got, refusal == nil), fmt.Sprintf("%+v true", &c.want))
 	}
 }
 
@@ -51,6 +59,12 @@ func TestStatementsThatAreNeverQueued(t *testing.T) {
 		"select 1 format JSON;":                                true,
 		"INSERT INTO db.t (a, b) VALUES (1, 'SELECT')":         true,
 		"INSERT INTO `select` SETTINGS a = 1 FORMAT CSV\nWITH": true,
+		"INSERT INTO TABLE format FORMAT CSV\nSELECT $":        true,
+		"KILL QUERY WHERE (SELECT count() FROM huge) = 0":      false,
+		"INSERT INTO t VALUES ((SELECT count() FROM huge))":    false,
+		"/* /* */ KILL */ SHOW TABLES":                         false,
+		"INSERT INTO t // VALUES\nSELECT 2":                    false,
+		"INSERT INTO db.table SELECT 2 FORMAT CSV":             false,
 		"SELECT 1 FROM huge":                                   false,
 		"SELECT 'KILL QUERY'":                                  false,
 		"/* KILL QUERY */ SELECT 2":                            false,
@@ -66,16 +80,18 @@ func TestStatementsThatAreNeverQueued(t *testing.T) {
 
 func TestTheWorkloadIsTakenOutOfAStatement(t *testing.T) {
 	for sql, want := range map[string]string{
-		"SELECT 2 SETTINGS workload = 'a' FORMAT JSON":               "a: SELECT 2 FORMAT JSON",
-		"SELECT 2 settings workload='a', max_threads = 1":            "a: SELECT 2 settings max_threads = 1",
-		"SELECT 2 SETTINGS x = 1, `workload` = 'it''s', y = 2":       "it's: SELECT 2 SETTINGS x = 1, y = 2",
-		"SELECT 2 SETTINGS workload = 'a', workload = 'b'":           "b: SELECT 2",
-		"SELECT x, workload = 'a' FROM t":                            ": SELECT x, workload = 'a' FROM t",
-		"SELECT 'SETTINGS workload = \\'a\\''":                       ": SELECT 'SETTINGS workload = \\'a\\''",
-		"SELECT * FROM (SELECT 2 SETTINGS workload = 'a')":           ": SELECT * FROM (SELECT 2 SETTINGS workload = 'a')",
-		"SELECT settings, workload = 'a' FROM t":                     ": SELECT settings, workload = 'a' FROM t",
-		"SELECT a FROM system.settings ORDER BY a, workload='a'":     ": SELECT a FROM system.settings ORDER BY a, workload='a'",
-		"CREATE TABLE t (a Int8) ENGINE = X SETTINGS workload = 'a'": ": CREATE TABLE t (a Int8) ENGINE = X SETTINGS workload = 'a'",
+		"SELECT 2 SETTINGS workload = 'a' FORMAT JSON":                                     "a: SELECT 2 FORMAT JSON",
+		"SELECT 2 settings workload='a', max_threads = 1":                                  "a: SELECT 2 settings max_threads = 1",
+		"SELECT 2 SETTINGS x = 1, `workload` = 'it''s', y = 2":                             "it's: SELECT 2 SETTINGS x = 1, y = 2",
+		"SELECT 2 SETTINGS workload = 'a', workload = 'b'":                                 "b: SELECT 2",
+		"SELECT 2 SETTINGS a = -1.5, m = {'a': 1, 'b': 2}, workload = 'a'":                 "a: SELECT 2 SETTINGS a = -1.5, m = {'a': 1, 'b': 2}",
+		"INSERT INTO t SELECT * FROM input('s String') FORMAT TSV SETTINGS workload = 'a'": ": INSERT INTO t SELECT * FROM input('s String') FORMAT TSV SETTINGS workload = 'a'",
+		"SELECT x, workload = 'a' FROM t":                                                  ": SELECT x, workload = 'a' FROM t",
+		"SELECT 'SETTINGS workload = \\'a\\''":                                             ": SELECT 'SETTINGS workload = \\'a\\''",
+		"SELECT * FROM (SELECT 2 SETTINGS workload = 'a')":                                 ": SELECT * FROM (SELECT 2 SETTINGS workload = 'a')",
+		"SELECT settings, workload = 'a' FROM t":                                           ": SELECT settings, workload = 'a' FROM t",
+		"SELECT a FROM system.settings ORDER BY a, workload='a'":                           ": SELECT a FROM system.settings ORDER BY a, workload='a'",
+		"CREATE TABLE t (a Int8) ENGINE = X SETTINGS workload = 'a'":                       ": CREATE TABLE t (a Int8) ENGINE = X SETTINGS workload = 'a'",
 	} {
 		left := []byte(sql)
 		testkit.Equal(t, sql, takeWorkload(left)+": "+strings.Join(strings.Fields(string(left)), " "), want)
@@ -99,7 +115,7 @@ func FuzzStatements(f *testing.F) {
 
 func TestACallerMayLowerClickHousesSettingsButNotRaiseThem(t *testing.T) {
 	f := newFixture(t, 1, `SET limit_cpu = true; CREATE WORKLOAD all SETTINGS resource_share = 0.5; CREATE WORKLOAD bi IN all SETTINGS
-		engine.max_execution_time = 30, engine.max_threads = 16, engine.priority = 3, engine.readonly = 2, engine.max_memory_usage = 1000`)
+		engine.max_execution_time = 30, engine.max_threads = 16, engine.priority = 3, engine.readonly = 2, engine.max_memory_usage = '1K'`)
 	upstream := f.serve(echo("a"))
 	p := f.proxy(Config{Engine: ClickHouse}, upstream)
 	const tier = "max_execution_time=30&max_memory_usage=1000&max_threads=2&priority=3&query_id=q&readonly=2"
@@ -109,12 +125,57 @@ func TestACallerMayLowerClickHousesSettingsButNotRaiseThem(t *testing.T) {
 		"max_execution_time=0&max_threads=auto&priority=0&max_memory_usage=-1": tier,
 		"max_threads=9&max_threads=1&max_memory_usage=1G":                      tier,
 		"profile=big&other=a+b": "other=a%20b&profile=big&" + tier,
-		"max_execution_time=5&max_threads=1&priority=9&max_memory_usage=7": "max_execution_time=5&max_memory_usage=7&max_threads=1&priority=9&query_id=q&readonly=2",
+		"max_execution_time=4.5&max_threads=1&priority=9&max_memory_usage=7": "max_execution_time=5&max_memory_usage=7&max_threads=1&priority=9&query_id=q&readonly=2",
 	} {
 		got, _, _ := strings.Cut(p.call(200, "/?workload=bi&query_id=q&"+wishes, "SELECT 2").body, "\n")
 		testkit.Equal(t, "the parameters for "+wishes, got, want)
 	}
+	testkit.Contains(t, p.call(400, "/?query=SELECT+2&a=%zz", "").body, "escape")
+	p.call(400, "/?query=SELECT+2"+strings.Repeat("&", 10_000), "")
+	for settings, want := range map[Settings]string{NoSettings: "\nquery_id=q\n", WorkloadSettings: "max_threads=16"} {
+		testkit.Contains(t, "\n"+f.proxy(Config{Engine: ClickHouse, Settings: settings}, upstream).call(200, "/?workload=bi&query_id=q", "SELECT 2").body, want)
+	}
 	r := f.proxy(Config{Engine: ClickHouse, ForwardWorkload: true, Headers: map[string]string{"workload": "X-Tier"}}, upstream).
 		call(200, "/?query=SELECT+2+SETTINGS", "workload='other'", "X-Tier", "bi")
 	testkit.Contains(t, r.body, "query=SELECT%202%20%20", "query_id="+r.Header.Get(ticketHeader), "&workload=bi\n                \n")
+}
+
+func TestCompressedInsertsAreNotQueued(t *testing.T) {
+	for encoding, compress := range map[string]func(io.Writer) io.WriteCloser{
+		"gzip":    func(w io.Writer) io.WriteCloser { return gzip.NewWriter(w) },
+		"deflate": func(w io.Writer) io.WriteCloser { return zlib.NewWriter(w) },
+		"lz4":     func(w io.Writer) io.WriteCloser { return lz4.NewWriter(w) },
+		"zstd":    func(w io.Writer) io.WriteCloser { z, _ := zstd.NewWriter(w); return z },
+	} {
+		for sql, queued := range map[string]bool{"INSERT INTO t FORMAT CSV\n" + strings.Repeat("1\n", 50_000): false, "SELECT 1": true} {
+			var body bytes.Buffer
+			w := compress(&body)
+			_, err := io.WriteString(w, sql)
+			testkit.OK(t, errors.Join(err, w.Close()))
+			r := httptest.NewRequestWithContext(t.Context(), http.MethodPost, "/", nil)
+			r.Header.Set("Content-Encoding", encoding)
+			q, _ := clickHouse{}.read(r, &prefix{body.Bytes(), true})
+			testkit.Equal(t, encoding+" "+sql[:6]+" is queued", q != nil, queued)
+		}
+	}
+}
+
+func TestAKillGoesToEveryServerAndASessionToOne(t *testing.T) {
+	f := newFixture(t, 0, oneAtATime)
+	silent := func(http.ResponseWriter, *http.Request) {}
+	p := f.proxy(Config{Engine: ClickHouse}, f.serve(silent), f.serve(echo("has it")), f.serve(silent))
+	sessions := f.proxy(Config{Engine: ClickHouse}, f.serve(echo("a")), f.serve(echo("b")), f.serve(echo("c")))
+	first := sessions.call(200, "/?session_id=s", "SET a = 1").Header.Get("Upstream")
+	for range 4 {
+		testkit.Contains(t, p.call(200, "/", "KILL QUERY WHERE 1").body, "KILL QUERY WHERE 1")
+		testkit.Equal(t, "the session's server", sessions.call(200, "/?session_id=s", "SELECT 2").Header.Get("Upstream"), first)
+	}
+}
+
+func TestAHeaderThatTheEngineWouldNotSeeIsNotBelieved(t *testing.T) {
+	f := newFixture(t, 1, oneAtATime)
+	r := f.proxy(Config{Engine: ClickHouse}, f.serve(echo("a"))).
+		call(200, "/?user=ana", "SELECT 2", "X-ClickHouse-User", "admin", "Connection", "X-ClickHouse-User, "+memoryHeader)
+	testkit.Equal(t, "the user", f.ticket(r.Header.Get(ticketHeader)).GetUser(), "ana")
+	testkit.Contains(t, r.body, memoryHeader)
 }

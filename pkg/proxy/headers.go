@@ -72,7 +72,20 @@ const (
 	coresHeader  = "X-Slotd-Cpu-Cores"
 )
 
-func dropTicketHeaders(h http.Header) {
+// dropUntrusted also drops the headers that Connection names. They would be believed
+// here, and then never reach the engine.
+func dropUntrusted(h http.Header) {
+	named, upgrade := strings.Split(strings.Join(h.Values("Connection"), ","), ","), false
+	for _, name := range named {
+		if name = strings.TrimSpace(name); strings.EqualFold(name, "Upgrade") {
+			upgrade = true
+		} else {
+			h.Del(name)
+		}
+	}
+	if h.Del("Connection"); upgrade {
+		h.Set("Connection", "Upgrade")
+	}
 	for _, name := range []string{ticketHeader, nodesHeader, memoryHeader, coresHeader} {
 		h.Del(name)
 	}
@@ -103,8 +116,8 @@ func (plain) exempt(r *http.Request) bool {
 	return r.Method == http.MethodOptions || slices.Contains([]string{"/healthz", "/livez", "/readyz", "/health", "/ready", "/ping", "/metrics"}, r.URL.Path)
 }
 
-func (plain) read(*http.Request, *prefix) (client.Query, bool) { return client.Query{}, true }
-func (plain) apply(*http.Request, *prefix, *client.Ticket)     {}
+func (plain) read(*http.Request, *prefix) (*client.Query, *apiv1.Error) { return &client.Query{}, nil }
+func (plain) apply(*http.Request, *prefix, *client.Ticket)              {}
 
 func (plain) writeError(w http.ResponseWriter, status int, why *apiv1.Error) {
 	apijson.Write(w, status, &apiv1.ErrorResponse{Error: why})

@@ -22,10 +22,13 @@ func (loki) exempt(r *http.Request) bool {
 	return r.Method == http.MethodOptions || !lokiReads.MatchString(path.Clean(r.URL.Path))
 }
 
-func (l loki) read(r *http.Request, _ *prefix) (client.Query, bool) {
+func (l loki) read(r *http.Request, _ *prefix) (*client.Query, *apiv1.Error) {
+	if l.exempt(r) {
+		return nil, nil
+	}
 	// A query of several tenants counts as one more, however it orders them.
 	tenants := slices.Compact(slices.Sorted(slices.Values(levels(r.Header.Get("X-Scope-OrgID")))))
-	return client.Query{Org: strings.Join(tenants, "|"), Actor: levels(r.Header.Get("X-Loki-Actor-Path"))}, !l.exempt(r)
+	return &client.Query{Org: strings.Join(tenants, "|"), Actor: levels(r.Header.Get("X-Loki-Actor-Path"))}, nil
 }
 
 func (loki) apply(*http.Request, *prefix, *client.Ticket) {}

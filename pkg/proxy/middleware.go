@@ -53,7 +53,11 @@ func Middleware(cfg Config) (func(http.Handler) http.Handler, error) {
 	return g.wrap, nil
 }
 
-type ticketKey struct{}
+type (
+	ticketKey struct{}
+	// prefixKey has the body of a request that was read, and then passed.
+	prefixKey struct{}
+)
 
 // TicketOf returns the ticket of a request's context, or nil if it was not queued.
 // The middleware releases it.
@@ -65,7 +69,7 @@ func TicketOf(ctx context.Context) *client.Ticket {
 func (g *gatekeeper) wrap(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		r = r.Clone(r.Context())
-		if dropTicketHeaders(r.Header); g.isUnqueued(r) {
+		if dropUntrusted(r.Header); g.isUnqueued(r) {
 			g.pass(next, w, r)
 			return
 		}
@@ -75,14 +79,17 @@ func (g *gatekeeper) wrap(next http.Handler) http.Handler {
 			g.refuse(w, refusal)
 			return
 		}
-		q, queued := g.read(r, body)
-		if !queued {
-			g.pass(next, w, r)
-		} else if refusal := readHeaders(&q, g.headers, r); refusal != nil {
+		q, refusal := g.read(r, body)
+		if q != nil {
+			q.Timeout, refusal = g.Timeout, readHeaders(q, g.headers, r)
+		}
+		switch {
+		case refusal != nil:
 			g.refuse(w, refusal)
-		} else {
-			q.Timeout = g.Timeout
-			g.serve(next, w, r, body, q)
+		case q == nil:
+			g.pass(next, w, r.WithContext(context.WithValue(r.Context(), prefixKey{}, body)))
+		default:
+			g.serve(next, w, r, body, *q)
 		}
 	})
 }

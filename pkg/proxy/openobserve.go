@@ -18,7 +18,8 @@ import (
 // openObserveReads finds the organization, and where the route has them, the stream
 // or that it is PromQL.
 var openObserveReads = regexp.MustCompile(
-	`/api/([^/]+)/(?:_search(?:_multi)?(?:_stream)?|_values_stream|([^/]+)/(?:_around(?:_multi)?|_values)|(prometheus)/api/v1/query(?:_range)?)$`)
+	`/api/([^/]+)/(?:_search(?:_multi)?(?:_stream)?|_values_stream|([^/]+)/(?:_around(?:_multi)?|_values|traces/latest)|` +
+		`(prometheus)/api/v1/(?:query(?:_range|_exemplars)?|series|labels|label/[^/]+/values))$`)
 
 // openObserveKinds are the search types that are background work.
 var openObserveKinds = map[string]string{"alerts": "alert", "reports": "report", "derived_stream": "derived_stream", "derivedstream": "derived_stream"}
@@ -29,9 +30,9 @@ func (openObserve) exempt(r *http.Request) bool {
 	return r.Method == http.MethodOptions || !openObserveReads.MatchString(path.Clean(r.URL.Path))
 }
 
-func (o openObserve) read(r *http.Request, body *prefix) (q client.Query, queued bool) {
+func (o openObserve) read(r *http.Request, body *prefix) (*client.Query, *apiv1.Error) {
 	if o.exempt(r) {
-		return q, false
+		return nil, nil
 	}
 	var search struct {
 		Query      struct{ SQL string }
@@ -44,13 +45,14 @@ func (o openObserve) read(r *http.Request, body *prefix) (q client.Query, queued
 		sql, _ = base64.RawStdEncoding.DecodeString(strings.NewReplacer("-", "+", "_", "/", ".", "", "=", "").Replace(search.Query.SQL))
 	}
 	route, params := openObserveReads.FindStringSubmatch(path.Clean(r.URL.Path)), r.URL.Query()
+	q := &client.Query{}
 	q.Org, q.Stream, q.StreamType = route[1], cmp.Or(route[2], firstTable(sql)), strings.ToLower(cmp.Or(params.Get("type"), "logs"))
 	if route[3] != "" {
 		q.StreamType = "metrics"
 	}
 	q.Kind = openObserveKinds[strings.ToLower(cmp.Or(params.Get("search_type"), search.SearchType))]
 	q.User, _, _ = r.BasicAuth()
-	return q, true
+	return q, nil
 }
 
 func (openObserve) apply(*http.Request, *prefix, *client.Ticket) {}

@@ -68,7 +68,7 @@ func TestUpstreamsAreMatchedToNodes(t *testing.T) {
 		if err != nil {
 			testkit.Contains(t, err.Error(), want)
 		} else {
-			testkit.Equal(t, given, fmt.Sprint(u.choose(node)), want)
+			testkit.Equal(t, given, fmt.Sprint(u.choose(node, "")), want)
 		}
 	}
 }
@@ -192,7 +192,7 @@ func TestBadInputIsNamed(t *testing.T) {
 func TestBufferedBodiesAreBounded(t *testing.T) {
 	b := &buffers{}
 	b.held.Store(maxBufferedBytes - 3)
-	for body, want := range map[string]string{"123": "", "1234": apiv1.CodeQueueFull} {
+	for body, want := range map[string]string{"KILL QUERY": "", strings.Repeat("x", alwaysReadBytes+1): apiv1.CodeQueueFull} {
 		_, free, refusal := b.read(httptest.NewRecorder(), httptest.NewRequestWithContext(t.Context(), http.MethodPost, "/", strings.NewReader(body)))
 		free()
 		testkit.Equal(t, "the refusal", refusal.GetCode(), want)
@@ -225,4 +225,23 @@ func TestAnUpstreamMayAnswerWhileTheBodyIsStillComing(t *testing.T) {
 	got, err := io.ReadAll(answer.Body)
 	testkit.OK(t, err)
 	testkit.Equal(t, "the bytes that arrived", string(got), strconv.Itoa(2*maxPrefixBytes+1000))
+}
+
+func TestACancelFreesTheTicketOfAClientThatHasStoppedReading(t *testing.T) {
+	f, stopped := newFixture(t, 0, oneAtATime), make(chan struct{})
+	f = f.proxy(Config{}, f.serve(func(w http.ResponseWriter, _ *http.Request) {
+		defer close(stopped)
+		for chunk := make([]byte, 1<<20); ; {
+			if _, err := w.Write(chunk); err != nil {
+				return
+			}
+		}
+	}))
+	answer, err := http.DefaultClient.Do(f.request(t.Context(), "/", ""))
+	testkit.OK(t, err)
+	defer answer.Body.Close()
+	_, err = f.client.API().ReleaseTicket(t.Context(), &apiv1.ReleaseTicketRequest{Id: answer.Header.Get(ticketHeader)})
+	testkit.OK(t, err)
+	<-stopped
+	f.await(0, 0)
 }

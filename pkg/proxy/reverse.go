@@ -21,12 +21,6 @@ import (
 // stopWait bounds how long a ticket is kept for a query that does not stop.
 const stopWait = 10 * time.Second
 
-// stopper is a dialect whose engine goes on with a query when its connection closes.
-type stopper interface {
-	// stop returns once the request's query no longer runs at the upstream.
-	stop(ctx context.Context, via http.RoundTripper, upstream *url.URL, r *http.Request, sent time.Time) error
-}
-
 type reverse struct {
 	*gatekeeper
 	upstreams *upstreams
@@ -58,8 +52,20 @@ func (p *reverse) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	var nodes []*apiv1.TicketNode
 	if ticket := TicketOf(r.Context()); ticket != nil {
 		nodes = ticket.Nodes()
+		watched, done := watch(w, r)
+		defer done()
+		w = watched
 	}
-	targets, matched := p.upstreams.choose(nodes)
+	session := ""
+	if engine, ok := p.dialect.(clickHouse); ok {
+		body, passed := r.Context().Value(prefixKey{}).(*prefix)
+		if all := p.upstreams.listed(); passed && len(all) > 1 && engine.isKill(r, body) {
+			p.killEverywhere(w, r, body, all)
+			return
+		}
+		session = paramsOf(r).Get("session_id")
+	}
+	targets, matched := p.upstreams.choose(nodes, session)
 	if !matched && len(targets) > 1 {
 		p.unmatched.Do(func() {
 			p.Logger.Warn("balancing over all upstreams, because none is the selected node's: write them as NODE=URL", "node", nodes[0].GetName())
@@ -122,7 +128,7 @@ func (p *reverse) forward(w http.ResponseWriter, r *http.Request, target *url.UR
 }
 
 func (p *reverse) stopQuery(r *http.Request, target *url.URL, sent time.Time) {
-	engine, needed := p.dialect.(stopper)
+	engine, needed := p.dialect.(clickHouse) // The others stop a query whose connection closes.
 	if ticket := TicketOf(r.Context()); needed && ticket != nil {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(r.Context()), stopWait)
 		defer cancel()

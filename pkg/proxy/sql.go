@@ -37,6 +37,8 @@ func isWordByte(b byte) bool {
 type lexer struct {
 	sql       []byte
 	at, depth int
+	// doubtful is true once it has met something that versions read differently.
+	doubtful bool
 }
 
 // next returns a token without text at the end.
@@ -58,7 +60,7 @@ func (l *lexer) next() token {
 	case first == ')':
 		l.at, l.depth, depth = from+1, depth-1, depth-1
 	default:
-		l.at++
+		l.at, l.doubtful = from+1, l.doubtful || first == '$'
 	}
 	return token{l.sql[from:l.at], from, depth}
 }
@@ -79,12 +81,12 @@ func (l *lexer) skipSpace() {
 		switch rest := l.sql[l.at:]; {
 		case rest[0] <= ' ':
 			l.at++
-		case rest[0] == '#', bytes.HasPrefix(rest, []byte("--")):
+		case rest[0] == '#', bytes.HasPrefix(rest, []byte("--")), bytes.HasPrefix(rest, []byte("//")):
 			line, _, _ := bytes.Cut(rest, []byte("\n"))
 			l.at += len(line)
 		case bytes.HasPrefix(rest, []byte("/*")):
-			_, after, _ := bytes.Cut(rest[2:], []byte("*/"))
-			l.at = len(l.sql) - len(after)
+			comment, after, _ := bytes.Cut(rest[2:], []byte("*/"))
+			l.at, l.doubtful = len(l.sql)-len(after), l.doubtful || bytes.Contains(rest[2:min(len(comment)+3, len(rest))], []byte("/*"))
 		default:
 			return
 		}

@@ -12,6 +12,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/slotd/slotd/hashring"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
@@ -108,8 +109,8 @@ func (u *upstreams) of(node *apiv1.TicketNode) *url.URL {
 
 // choose returns the upstreams to try, the least busy first. They are those of the
 // nodes, or else any that is no node's own; for no nodes, all. matched is false if
-// there are nodes, and none has an upstream.
-func (u *upstreams) choose(nodes []*apiv1.TicketNode) (targets []*url.URL, matched bool) {
+// there are nodes, and none has an upstream. A session keeps to one, however busy.
+func (u *upstreams) choose(nodes []*apiv1.TicketNode, session string) (targets []*url.URL, matched bool) {
 	for _, node := range nodes {
 		if target := u.of(node); target != nil {
 			targets = append(targets, target)
@@ -121,9 +122,7 @@ func (u *upstreams) choose(nodes []*apiv1.TicketNode) (targets []*url.URL, match
 		targets = slices.Clone(u.unnamed)
 	}
 	if len(nodes) == 0 {
-		for _, node := range slices.Sorted(maps.Keys(u.byNode)) {
-			targets = append(targets, u.byNode[node])
-		}
+		targets = u.listed()
 	}
 	u.mu.Lock()
 	defer u.mu.Unlock()
@@ -134,9 +133,22 @@ func (u *upstreams) choose(nodes []*apiv1.TicketNode) (targets []*url.URL, match
 	now := time.Now()
 	maps.DeleteFunc(u.downUntil, func(_ string, until time.Time) bool { return !now.Before(until) })
 	slices.SortStableFunc(targets, func(a, b *url.URL) int {
-		return cmp.Or(u.downUntil[a.Host].Compare(u.downUntil[b.Host]), cmp.Compare(u.inFlight[a.Host], u.inFlight[b.Host]))
+		preference := cmp.Compare(u.inFlight[a.Host], u.inFlight[b.Host])
+		if session != "" {
+			preference = cmp.Compare(hashring.Key(session, a.Host), hashring.Key(session, b.Host))
+		}
+		return cmp.Or(u.downUntil[a.Host].Compare(u.downUntil[b.Host]), preference)
 	})
 	return targets[:min(len(targets), maxTries)], matched
+}
+
+// listed returns all but those of the template.
+func (u *upstreams) listed() []*url.URL {
+	targets := slices.Clone(u.unnamed)
+	for _, node := range slices.Sorted(maps.Keys(u.byNode)) {
+		targets = append(targets, u.byNode[node])
+	}
+	return targets
 }
 
 // use counts a request at the upstream, until done is called.

@@ -82,6 +82,7 @@ func TestWithoutPreemptionSlotsGoByCountAndCapsAreOff(t *testing.T) {
 		m.SetPolicy(testkit.FromSQL(t, testkit.CPUExample))
 		time.Sleep(2 * defaultQuantum)
 		testkit.Equal(t, "one is once preemption is on", len(late), 1)
+		testkit.Equal(t, "its past is charged", m.use("cpu", "development").Tokens < 0, false)
 	})
 }
 
@@ -113,5 +114,19 @@ func TestWorkersOnTheirOwnResourceKeepNoMasterWaiting(t *testing.T) {
 		m.computing("", "", 10, 1)
 		testkit.Equal(t, "the workers that wait", m.use("workers", "all").Queued, 8)
 		testkit.Equal(t, "the master is granted", len(m.acquiring(m.route("", master), 1)), 1)
+	})
+}
+
+func TestAQuerysTurnsInOneWorkloadDoNotCountInAnother(t *testing.T) {
+	withMachine(t, testkit.CPUExample, func(t *testing.T, m *machine) {
+		query := &Query{}
+		holders := []chan Permit{m.acquiring(m.route("admin", worker), 1), m.acquiring(m.route("admin", worker), 1)}
+		m.computing("", "ingestion", 4*cores, 1)
+		for range 500 {
+			release(m.acquiring(m.Route(Owner{Workload: "analytics"}, worker, query), 1))
+		}
+		moved, later := m.acquiring(m.Route(Owner{Workload: "admin"}, worker, query), 1), m.acquiring(m.route("admin", worker), 1)
+		release(holders[0])
+		testkit.Equal(t, "the one that came first, and the other", [2]int{len(moved), len(later)}, [2]int{1, 0})
 	})
 }

@@ -101,9 +101,13 @@ func (r *Route) Quantum() time.Duration { return r.binding().quantum }
 // then it gets ErrScaleDown. After an error it holds nothing.
 func (r *Route) Renew(ctx context.Context, p *Permit, used time.Duration) error {
 	b := r.binding()
-	if p.used += int64(used); !b.policy.CPUSlotPreemption && b.gate == p.gate && b.class == p.class && ctx.Err() == nil {
+	if !b.policy.CPUSlotPreemption && b.gate == p.gate && b.class == p.class && ctx.Err() == nil {
+		if p.gate != nil {
+			p.gate.step(func(time.Time) { p.class.Count(int64(used)) })
+		}
 		return nil
 	}
+	p.used = int64(used)
 	var patience time.Duration
 	if r.op.Kind == policy.OpWorkerThread {
 		patience = b.patience
