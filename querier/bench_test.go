@@ -2,6 +2,7 @@ package querier
 
 import (
 	"context"
+	"crypto/sha256"
 	"io"
 	"maps"
 	"os"
@@ -61,11 +62,7 @@ func BenchmarkCPUShares(b *testing.B) {
 			rates := shares(b, testkit.CPUExample, strings.Split(mix, "+"), func(w *Work, nanos *atomic.Int64) {
 				_ = w.Run(4*runtime.GOMAXPROCS(0), func(thread *Thread) error {
 					for thread.Next() {
-						began := threadTime()
-						for threadTime() < began+time.Millisecond {
-							spin()
-						}
-						nanos.Add(int64(threadTime() - began))
+						nanos.Add(int64(spin(time.Millisecond)))
 					}
 					return nil
 				})
@@ -77,12 +74,13 @@ func BenchmarkCPUShares(b *testing.B) {
 	}
 }
 
-//go:noinline
-func spin() (x uint64) {
-	for i := range uint64(50_000) {
-		x = x*31 + i
+// spin uses so much CPU time of a locked thread, and returns how much it really did.
+func spin(d time.Duration) (used time.Duration) {
+	var block [16 << 10]byte
+	for began := threadTime(); used < d; used = threadTime() - began {
+		block[0] = sha256.Sum256(block[:])[0]
 	}
-	return x
+	return used
 }
 
 // BenchmarkDiskShares reports each workload's part of the bytes, in percent, and their sum.

@@ -109,11 +109,11 @@ func (b *borrower) acquire(id uint64, req *apiv1.Acquire) *apiv1.Error {
 		return apierr.Invalid("request %d needs an operation, 0 to %d bytes, and a disk's name of at most %d", id, maxCostBytes, text.MaxNameBytes)
 	}
 	l := &loan{thread: kind == policy.OpMasterThread || kind == policy.OpWorkerThread, cancel: func() {}}
-	work, err := b.workOf(req)
+	work, refusal := b.workOf(req)
 	switch b.loans[id] = l; {
-	case err != nil:
-		b.wait(id, l, func() error { return err })
-		return nil
+	case refusal != nil:
+		b.wait(id, l, func() error { return refusal })
+		return nil //nolint:nilerr // It is the request's answer, and the stream goes on.
 	case l.thread:
 		l.route = work.threads(kind)
 	default:

@@ -186,8 +186,7 @@ func TestAPoolEndsAtAnErrorOrWithItsTicket(t *testing.T) {
 func TestAThreadIsChargedForItsCPUTimeAlone(t *testing.T) {
 	withPolicy(t, threeThreads, func(t *testing.T, b *bench) {
 		testkit.OK(t, b.work("w").Run(1, func(*Thread) error {
-			for until := threadTime() + 20*time.Millisecond; threadTime() < until; {
-			}
+			spin(20 * time.Millisecond)
 			time.Sleep(time.Hour)
 			return nil
 		}))

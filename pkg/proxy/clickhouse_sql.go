@@ -69,8 +69,10 @@ func takeWorkload(sql []byte) (workload string) {
 	if t.is("CREATE") || t.is("ALTER") || t.is("ATTACH") {
 		return ""
 	}
-	// What follows the FORMAT of an INSERT is rows.
-	for insert := t.is("INSERT"); len(t.text) > 0 && !(insert && t.depth == 0 && (t.is("FORMAT") || t.is("VALUES"))); t = l.next() {
+	for insert := t.is("INSERT"); len(t.text) > 0; t = l.next() {
+		if insert && t.depth == 0 && (t.is("FORMAT") || t.is("VALUES")) {
+			break // What follows is rows.
+		}
 		if t.depth == 0 && t.is("SETTINGS") {
 			workload = cmp.Or(takeFromClause(*l, t), workload)
 		}
