@@ -35,6 +35,9 @@ func (t *Ticket) describe() *apiv1.Ticket {
 			d.Message = new(t.ending.message)
 		}
 	})
+	if why := t.basis.String(); !d.GetState().Ended() && why != "" {
+		d.Classification = &why
+	}
 	if d.GetState() == queued {
 		_, reason := t.leader.unqueuedReason(t)
 		d.Position, d.Reason, d.EstimatedWait = new(int32(1)), &reason, durationpb.New(0)

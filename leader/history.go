@@ -71,7 +71,7 @@ func (h *history) expire(now time.Duration, forget func(*Ticket)) {
 
 // retired needs t.mu.
 func (t *Ticket) retired() retired {
-	if t.ending != (ending{state: completed}) || t.request != nil || t.progress != nil {
+	if t.ending != (ending{state: completed}) || t.request.GetIdempotencyKey() != "" || t.progress != nil {
 		return retired{packed: t.ID(), idBytes: len(t.ID()), whole: t}
 	}
 	var scratch [512]byte

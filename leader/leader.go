@@ -14,6 +14,7 @@ import (
 
 	"github.com/slotd/slotd/internal/process"
 	"github.com/slotd/slotd/internal/store"
+	"github.com/slotd/slotd/internal/trace"
 	"github.com/slotd/slotd/leader/internal/agents"
 	"github.com/slotd/slotd/leader/internal/arbiter"
 	"github.com/slotd/slotd/leader/internal/service"
@@ -55,6 +56,9 @@ type Config struct {
 	// EtcdQuotaBytes is the quota that status warns of, for an etcd before version
 	// 3.6, which does not tell its own: 2 GiB if 0.
 	EtcdQuotaBytes int64
+	// RecordFile, if set, gets a row for each of this leader's tickets as it ends: a
+	// trace for `slotd simulate` and `slotd replay`.
+	RecordFile string
 	// Logger is slog.Default() if nil.
 	Logger *slog.Logger
 }
@@ -69,6 +73,8 @@ type Leader struct {
 	uplink       *uplink.Uplink
 	tickets      *table
 	metrics      metrics
+	// recorder is nil unless a trace is recorded.
+	recorder *trace.Recorder
 
 	// stops undo the steps of the start, and run in reverse.
 	stops   []func()
@@ -93,7 +99,10 @@ func Start(ctx context.Context, cfg Config) (*Leader, error) {
 	}
 	l := &Leader{proc: proc, stops: []func(){proc.Close}}
 	l.tickets = newTable(l)
-	if err := l.join(ctx, rules); err != nil {
+	if err = l.startRecording(cfg.RecordFile); err == nil {
+		err = l.join(ctx, rules)
+	}
+	if err != nil {
 		l.stop()
 		return nil, err
 	}

@@ -151,6 +151,7 @@ func (t *Ticket) awaitConfirmation(hold *agents.Hold) bool {
 
 // settle moves an ended ticket that holds nothing to the history.
 func (l *Leader) settle(t *Ticket) {
+	l.record(t)
 	l.tickets.retire(t)
 	t.locked(func() { t.hold, t.settled = nil, true })
 	t.changed.Notify()

@@ -10,6 +10,7 @@ import (
 
 	"github.com/slotd/slotd/hashring"
 	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/scheduler"
 	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/leader/internal/uplink"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
@@ -34,21 +35,18 @@ func (l *Leader) newTicket(ctx context.Context, req *apiv1.AdmitRequest, embedde
 	if err := checkRequest(req); err != nil {
 		return nil, l.countRefusal(err)
 	}
-	workload, refusal := l.view.Now().Classify(req)
+	workload, basis, refusal := l.view.Now().Classify(req)
 	if refusal != nil {
 		return nil, l.countRefusal(apierr.New(refusal.Code, "%v", refusal))
 	}
-	if most := time.Duration(workload.QueueTimeoutMillis) * time.Millisecond; most > 0 {
-		timeout = min(cmp.Or(timeout, most), most)
-	}
-	if timeout == 0 || workload.Bypass {
+	if timeout = scheduler.Timeout(workload, timeout); timeout == 0 || workload.Bypass {
 		timeout = apiv1.DefaultTimeout
 	}
 	t := &Ticket{
 		leader: l, caller: ctx, embedded: embedded, bypass: workload.Bypass, timeout: timeout, created: time.Now(),
-		state: queued, settings: workload.EngineSettings,
+		state: queued, basis: basis, settings: workload.EngineSettings,
 	}
-	if req.GetIdempotencyKey() != "" {
+	if req.GetIdempotencyKey() != "" || l.recorder != nil {
 		t.request = req
 	}
 	t.seat = uplink.Seat{

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/scheduler"
 	"github.com/slotd/slotd/internal/wake"
 	"github.com/slotd/slotd/leader/internal/agents"
 	"github.com/slotd/slotd/leader/internal/uplink"
@@ -26,9 +27,10 @@ const (
 // Ticket is one query's admission. It is safe for concurrent use.
 type Ticket struct {
 	leader *Leader
-	// request is nil unless it has an idempotency key.
+	// request is nil unless it has an idempotency key, or a trace is recorded.
 	request          *apiv1.AdmitRequest
 	embedded, bypass bool
+	basis            scheduler.Basis
 	timeout          time.Duration
 	created          time.Time
 	seat             uplink.Seat

@@ -69,3 +69,10 @@ func capacityCommand() *cobra.Command {
 	})
 	return cmd
 }
+
+// bindNodeSize is for commands that make up their nodes.
+func bindNodeSize(flags *pflag.FlagSet, s *querier.Sizing) {
+	bind(flags, &s.CPUCores, "node-cpu", "CORES", "16", setting.Cores, "the cores that each agent offers")
+	bind(flags, &s.MemoryBytes, "node-memory", "SIZE", "64GiB", parseMemory, "the memory that each agent offers")
+	bindWorkloops(flags, s)
+}

@@ -31,6 +31,7 @@ type devCluster struct {
 	sizing                 querier.Sizing
 	http, cluster          string
 	security               security.Config
+	record                 *string
 
 	tempDir string
 	etcd    *embedetcd.Member
@@ -49,14 +50,13 @@ is on: 3 nodes a query, chosen by stream.`,
 	d, flags := &devCluster{}, cmd.Flags()
 	bind(flags, &d.nodeCount, "nodes", "N", "3", setting.Int(0, 200), "the number of agents")
 	bind(flags, &d.leaderCount, "leaders", "N", "1", setting.Int(1, 20), "the number of leaders")
-	bind(flags, &d.sizing.CPUCores, "node-cpu", "CORES", "16", setting.Cores, "the cores that each agent offers")
-	bind(flags, &d.sizing.MemoryBytes, "node-memory", "SIZE", "64GiB", parseMemory, "the memory that each agent offers")
+	bindNodeSize(flags, &d.sizing)
 	bind(flags, &d.http, "http", "HOST:PORT", defaultHTTP, parseAddress, "the first leader's HTTP address")
 	bind(flags, &d.cluster, "cluster", "NAME", process.DefaultCluster, parseName, "the cluster's name")
 	bind(flags, &d.etcdConfig.Listen, "etcd-listen", "HOST:PORT", process.DefaultEtcd, parseAddress, "etcd's address for clients")
 	bind(flags, &d.etcdConfig.DataDir, "data-dir", "DIR", "", setting.String, "where etcd keeps its data (default a temporary directory)")
 	bindAccess(flags, &d.security)
-	bindWorkloops(flags, &d.sizing)
+	d.record = defineRecord(flags)
 	source, demo := definePolicy(flags), defineSwitch(flags, "demo", "send a few queries, and show where they went")
 	cmd.RunE = action(func(ctx context.Context, _ []string) error {
 		if *demo && !flags.Changed("log-level") {
@@ -136,7 +136,7 @@ func (d *devCluster) start(ctx context.Context, rules *policy.Policy) (err error
 	for i := len(d.leaders) - 1; i >= 0 && err == nil; i-- {
 		cfg := leader.Config{Etcd: etcd, Cluster: d.cluster, Name: "leader-" + strconv.Itoa(i+1), HTTP: transport.FreeLoopback, Policy: rules, Security: d.security}
 		if i == 0 {
-			cfg.HTTP = d.http
+			cfg.HTTP, cfg.RecordFile = d.http, *d.record
 		}
 		d.leaders[i], err = leader.Start(ctx, cfg)
 	}

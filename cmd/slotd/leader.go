@@ -54,6 +54,7 @@ func leaderCommand() *cobra.Command {
 	m.bind(cmd.Flags(), defaultHTTP, "the address of the HTTP API, probes and metrics")
 	source := definePolicy(cmd.Flags())
 	quota := define(cmd.Flags(), "etcd-quota", "SIZE", "", parseMemory, "the space quota of an etcd before 3.6, for status to warn of (default 2GiB)")
+	record := defineRecord(cmd.Flags())
 	cmd.RunE = action(func(ctx context.Context, _ []string) error {
 		rules, err := source.loadAndLog(os.Environ())
 		if err != nil {
@@ -61,10 +62,14 @@ func leaderCommand() *cobra.Command {
 		}
 		return serve(ctx, func(ctx context.Context) (*leader.Leader, error) {
 			return leader.Start(ctx, leader.Config{
-				Etcd: m.etcd, Cluster: m.cluster, Name: m.name, Policy: rules, EtcdQuotaBytes: *quota,
+				Etcd: m.etcd, Cluster: m.cluster, Name: m.name, Policy: rules, EtcdQuotaBytes: *quota, RecordFile: *record,
 				Listen: m.listen, HTTP: m.http, Gossip: m.gossip, Advertise: m.advertise, Security: m.security,
 			})
 		})
 	})
 	return cmd
+}
+
+func defineRecord(flags *pflag.FlagSet) *string {
+	return define(flags, "record", "FILE", "", setting.String, "append each query to a trace, for simulate and replay")
 }

@@ -90,9 +90,9 @@ set by the O2_WORK_GROUP_* variables.`,
 	root.AddGroup(&cobra.Group{ID: "serve", Title: "Servers:"}, &cobra.Group{ID: "use", Title: "Clients:"}, &cobra.Group{ID: "policy", Title: "Policy:"})
 	for group, commands := range map[string][]*cobra.Command{
 		"serve":  {devCommand(), etcdCommand(), leaderCommand(), agentCommand(), proxyCommand()},
-		"use":    {runCommand(), statusCommand(), ticketsCommand(), cancelCommand(), drainCommand(), replayCommand()},
+		"use":    {runCommand(), statusCommand(), ticketsCommand(), explainCommand(), cancelCommand(), drainCommand(), replayCommand()},
 		"policy": append(tableCommands(), policyCommand(), sqlCommand()),
-		"":       {capacityCommand(), credentialsCommand()},
+		"":       {capacityCommand(), simulateCommand(), credentialsCommand()},
 	} {
 		for _, cmd := range commands {
 			cmd.GroupID = group

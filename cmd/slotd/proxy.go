@@ -126,8 +126,8 @@ func (f *proxyFlags) serveProbes(ctx context.Context, metrics prometheus.Gathere
 // for their queries to be stopped and their tickets released.
 func serveUntil(ctx context.Context, listener net.Listener, handler http.Handler, grace time.Duration) error {
 	var handling sync.RWMutex
-	life, cutOff := context.WithCancel(context.WithoutCancel(ctx))
-	defer cutOff()
+	life, cutOff := context.WithCancelCause(context.WithoutCancel(ctx))
+	defer cutOff(nil)
 	server := &http.Server{
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			handling.RLock()
@@ -148,7 +148,7 @@ func serveUntil(ctx context.Context, listener net.Listener, handler http.Handler
 		waiting, cancel := context.WithTimeout(context.WithoutCancel(ctx), wait)
 		_ = server.Shutdown(waiting)
 		cancel()
-		cutOff()
+		cutOff(errors.New("the proxy is shutting down"))
 	}
 	err := server.Close()
 	handling.Lock()

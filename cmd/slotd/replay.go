@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"math"
 	"os"
 	"slices"
 	"strings"
@@ -19,7 +18,6 @@ import (
 	"github.com/slotd/slotd/internal/replay"
 	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/internal/text"
-	"github.com/slotd/slotd/internal/trace"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/pkg/client"
 )
@@ -35,20 +33,16 @@ standard input. A query without a duration runs for its scan size over the base
 speed and the cores it was given.`,
 	}
 	var opts replay.Options
-	flags, renamed := cmd.Flags(), map[string]string{}
+	flags := cmd.Flags()
+	source := defineTrace(flags)
 	bind(flags, &opts.Speed, "speed", "N", "", setting.Positive(1e12),
 		fmt.Sprintf("play N times as fast as recorded (default what fits the trace into %v)", replay.DefaultLength))
 	bind(flags, &opts.Timeout, "timeout", "DURATION", "10m", parseWait, "how long each query may wait")
-	limit := define(flags, "limit", "N", "", setting.Int(0, math.MaxInt32), "play only the first N queries")
-	define(flags, "column", "NAME=HEADER", "", columnParser(renamed), "take a column from one of another name; can be repeated")
 	asJSON := defineJSON(flags)
 	connect(cmd, func(ctx context.Context, c *client.Client, args []string) error {
-		queries, err := readTrace(args[0], renamed)
+		queries, err := source.read(args[0])
 		if err != nil {
 			return err
-		}
-		if *limit > 0 {
-			queries = queries[:min(*limit, len(queries))]
 		}
 		if opts.Speed == 0 {
 			opts.Speed = replay.FitSpeed(queries)
@@ -68,34 +62,6 @@ speed and the cores it was given.`,
 		return errors.Join(printReplay(report, *asJSON), replayFailure(ctx, report, len(queries)))
 	})
 	return cmd
-}
-
-// columnParser adds each NAME=HEADER that it reads to renamed.
-func columnParser(renamed map[string]string) setting.Parser[struct{}] {
-	return func(typed string) (struct{}, error) {
-		for pair := range strings.SplitSeq(setting.Clean(typed), ",") {
-			name, header, _ := strings.Cut(strings.TrimSpace(pair), "=")
-			if !slices.Contains(trace.Columns, name) || header == "" {
-				return struct{}{}, fmt.Errorf("use NAME=HEADER, such as at=TIMESTAMP; for NAME, %s", text.Choices(name, trace.Columns))
-			}
-			renamed[name] = header
-		}
-		return struct{}{}, nil
-	}
-}
-
-func readTrace(path string, renamed map[string]string) ([]trace.Query, error) {
-	file, err := openInput(path)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	t, err := trace.Read(file, renamed)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
-	warn(t.Warnings)
-	return t.Queries, nil
 }
 
 // progress draws a bar on a terminal. Elsewhere it writes a line for each tenth.
@@ -129,10 +95,14 @@ func printReplay(r replay.Report, asJSON bool) error {
 		t.row(name, number(w.Total), number(w.Admitted), millis(w.WaitP50Millis), millis(w.WaitP99Millis), millis(w.WaitMaxMillis))
 	}
 	err := t.print()
-	for _, code := range slices.Sorted(maps.Keys(r.Rejections)) {
-		fmt.Printf("\n%d × %s, as at %s\n", r.Rejections[code].Count, text.Printable(code), text.Printable(r.Rejections[code].Example))
-	}
+	printRejections(r, "")
 	return err
+}
+
+func printRejections(r replay.Report, lead string) {
+	for _, code := range slices.Sorted(maps.Keys(r.Rejections)) {
+		fmt.Printf("\n%s%d × %s, as at %s\n", text.Printable(lead), r.Rejections[code].Count, text.Printable(code), text.Printable(r.Rejections[code].Example))
+	}
 }
 
 // replayFailure tells a replay that went wrong from one in which limits held.

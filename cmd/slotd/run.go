@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 	"golang.org/x/term"
 
 	"github.com/slotd/slotd/internal/apijson"
@@ -46,14 +47,7 @@ The command's environment has:
 	var q client.Query
 	flags := cmd.Flags()
 	flags.SetInterspersed(false)
-	bind(flags, &q.Workload, "workload", "NAME", "", setting.String, "the workload to run in (default by --kind and --scan-bytes)")
-	bind(flags, &q.Kind, "kind", "KIND", "", setting.String, "alert, report and derived_stream are background work")
-	bind(flags, &q.Org, "org", "NAME", "", setting.String, "the organization")
-	bind(flags, &q.User, "user", "NAME", "", setting.String, "the user")
-	bind(flags, &q.Actor, "actor", "A|B|…", "", parseActor, "who asks within the organization, for fair queues")
-	bind(flags, &q.StreamType, "stream-type", "NAME", "", setting.String, "the stream's type")
-	bind(flags, &q.Stream, "stream", "NAME", "", setting.String, "the stream")
-	bind(flags, &q.ScanBytes, "scan-bytes", "SIZE", "", setting.Bytes, "how much it scans, such as 100GiB")
+	bindQuery(flags, &q)
 	bind(flags, &q.Label, "label", "TEXT", "", setting.String, "free text to show on the ticket")
 	bind(flags, &q.Timeout, "timeout", "DURATION", "", parseWait, "how long to wait for the ticket (default the workload's queue timeout, or 10m)")
 	bind(flags, &q.Lease, "lease", "DURATION", "10s", parseWait, "how long the slots outlive this process if it is killed")
@@ -155,4 +149,16 @@ func ticketEnvironment(ticket *client.Ticket) []string {
 		"SLOTD_TICKET_CPU_CORES=" + strconv.FormatFloat(cores, 'f', -1, 64),
 		"SLOTD_TICKET=" + string(whole),
 	}
+}
+
+// bindQuery adds the flags that decide what becomes of a query.
+func bindQuery(flags *pflag.FlagSet, q *client.Query) {
+	bind(flags, &q.Workload, "workload", "NAME", "", setting.String, "the workload to run in (default by --kind and --scan-bytes)")
+	bind(flags, &q.Kind, "kind", "KIND", "", setting.String, "alert, report and derived_stream are background work")
+	bind(flags, &q.Org, "org", "NAME", "", setting.String, "the organization")
+	bind(flags, &q.User, "user", "NAME", "", setting.String, "the user")
+	bind(flags, &q.Actor, "actor", "A|B|…", "", parseActor, "who asks within the organization, for fair queues")
+	bind(flags, &q.StreamType, "stream-type", "NAME", "", setting.String, "the stream's type")
+	bind(flags, &q.Stream, "stream", "NAME", "", setting.String, "the stream")
+	bind(flags, &q.ScanBytes, "scan-bytes", "SIZE", "", setting.Bytes, "how much it scans, such as 100GiB")
 }

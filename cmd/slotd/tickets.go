@@ -92,18 +92,24 @@ func detail(t *apiv1.Ticket) string {
 		}
 		return place + ": " + t.GetReason()
 	}
-	const mostNames = 5
 	var names []string
-	for _, n := range t.GetNodes()[:min(len(t.GetNodes()), mostNames)] {
+	for _, n := range t.GetNodes() {
 		names = append(names, n.GetName())
 	}
-	if more := len(t.GetNodes()) - mostNames; more > 0 {
-		names = append(names, fmt.Sprintf("and %d more", more))
-	}
+	names = []string{someOf(names)}
 	if t.ResultCount != nil {
 		names = []string{count(int(t.GetResultCount()), "result"), t.GetResultUrl()}
 	} else if done := t.GetProgress().GetFraction(); done > 0 {
 		names = append(names, fmt.Sprintf("(%.0f%%)", 100*done))
 	}
 	return cmp.Or(t.GetError().GetMessage(), t.GetMessage(), strings.Join(names, " "))
+}
+
+// someOf lists the first few.
+func someOf(names []string) string {
+	const most = 5
+	if len(names) > most {
+		return fmt.Sprintf("%s and %d more", strings.Join(names[:most], " "), len(names)-most)
+	}
+	return strings.Join(names, " ")
 }

@@ -34,6 +34,8 @@ var routes = map[string]string{
 	apiv1.Leader_RenewTicket_FullMethodName:   "POST /v1/tickets/{id}/renew",
 	apiv1.Leader_ReleaseTicket_FullMethodName: "DELETE /v1/tickets/{id}",
 	apiv1.Leader_ListTickets_FullMethodName:   "GET /v1/tickets",
+	apiv1.Leader_Explain_FullMethodName:       "POST /v1/explain",
+	apiv1.Leader_ExplainTicket_FullMethodName: "GET /v1/tickets/{id}/explain",
 	apiv1.Leader_GetStatus_FullMethodName:     "GET /v1/status",
 	apiv1.Leader_DrainNode_FullMethodName:     "POST /v1/nodes/{node}/drain",
 

@@ -15,6 +15,8 @@ var rights = map[string][]Role{
 	apiv1.Leader_ReleaseTicket_FullMethodName: {Client},
 	apiv1.Leader_GetTicket_FullMethodName:     {Client, Read},
 	apiv1.Leader_ListTickets_FullMethodName:   {Client, Read},
+	apiv1.Leader_Explain_FullMethodName:       {Client, Read},
+	apiv1.Leader_ExplainTicket_FullMethodName: {Client, Read},
 	apiv1.Leader_GetStatus_FullMethodName:     {Client, Read},
 	apiv1.Leader_DrainNode_FullMethodName:     {},
 

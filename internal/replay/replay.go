@@ -19,8 +19,6 @@ const (
 	// maxInFlight bounds the queries that wait or run, each of which takes a
 	// connection. Later ones are held back, and that counts as waiting.
 	maxInFlight = 2048
-	// defaultBaseSpeedMiB is for a policy that has no classifier to name one.
-	defaultBaseSpeedMiB = 1024
 	// DefaultLength is how long a replay takes unless a speed is given.
 	DefaultLength = 30 * time.Second
 )
@@ -46,13 +44,13 @@ type player struct {
 	client  *client.Client
 	cluster *apiv1.Status
 	nodes   map[string]*apiv1.NodeStatus
-	tally   *tally
+	tally   *Tally
 }
 
 // Run plays the queries on the cluster whose status is given. If ctx ends, it
 // releases what it holds and reports on the queries that had ended or started.
 func Run(ctx context.Context, c *client.Client, cluster *apiv1.Status, queries []trace.Query, opts Options) Report {
-	p := &player{Options: opts, client: c, cluster: cluster, nodes: map[string]*apiv1.NodeStatus{}, tally: newTally()}
+	p := &player{Options: opts, client: c, cluster: cluster, nodes: map[string]*apiv1.NodeStatus{}, tally: NewTally()}
 	for _, n := range cluster.GetNodes() {
 		p.nodes[n.GetName()] = n
 	}
@@ -71,7 +69,7 @@ func Run(ctx context.Context, c *client.Client, cluster *apiv1.Status, queries [
 		})
 	}
 	_ = playing.Wait() // Failures are in the tally.
-	return p.tally.report(p.Speed, time.Since(began))
+	return p.tally.Finish(p.Speed, time.Since(began))
 }
 
 func (p *player) scaled(seconds float64) time.Duration {
@@ -80,27 +78,22 @@ func (p *player) scaled(seconds float64) time.Duration {
 
 func (p *player) play(ctx context.Context, q trace.Query, due time.Time) {
 	ticket, err := p.client.Admit(ctx, client.Query{
-		Workload: q.Workload, Kind: q.Kind, Org: q.Org, User: q.User, Stream: q.Stream, ScanBytes: q.ScanBytes,
+		Workload: q.Workload, Kind: q.Kind, Org: q.Org, User: q.User, Actor: q.Actors(), StreamType: q.StreamType, Stream: q.Stream, ScanBytes: q.ScanBytes,
 		Timeout: p.Timeout, Label: fmt.Sprintf("replay line %d", q.Line),
 	})
 	if err != nil {
 		if ctx.Err() == nil {
-			p.tally.reject(q.Line, apiv1.AsError(err))
+			p.tally.Reject(q.Line, apiv1.AsError(err))
 		}
 		return
 	}
 	waited := time.Since(due)
 	finished := wake.Sleep(ticket.Context(), p.scaled(p.seconds(q, ticket.Nodes())))
 	released := ticket.Release() == nil
-	p.tally.admit(ticket.Workload(), waited, !released || !finished && ctx.Err() == nil)
+	p.tally.Admit(ticket.Workload(), waited, !released || !finished && ctx.Err() == nil)
 }
 
-// seconds returns how long a query runs: as recorded, or else its scan size
-// over the base speed and the cores that it was given.
 func (p *player) seconds(q trace.Query, nodes []*apiv1.TicketNode) float64 {
-	if q.Duration >= 0 {
-		return q.Duration.Seconds()
-	}
 	cores := 0.0
 	for _, given := range nodes {
 		switch node := p.nodes[given.GetName()]; {
@@ -114,12 +107,5 @@ func (p *player) seconds(q trace.Query, nodes []*apiv1.TicketNode) float64 {
 			cores += node.GetCpuCores()
 		}
 	}
-	if cores == 0 {
-		cores = 1
-	}
-	speed := p.cluster.GetClassification().GetBaseSpeedMib()
-	if speed == 0 {
-		speed = defaultBaseSpeedMiB
-	}
-	return float64(q.ScanBytes) / (speed * (1 << 20)) / cores
+	return q.Seconds(cores, p.cluster.GetClassification().GetBaseSpeedMib())
 }

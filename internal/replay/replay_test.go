@@ -31,12 +31,12 @@ func TestDurationFollowsTheCoresGiven(t *testing.T) {
 }
 
 func TestReport(t *testing.T) {
-	counted := newTally()
+	counted := NewTally()
 	for i := 200; i > 0; i-- {
-		counted.admit("short", time.Duration(i)*time.Millisecond, i == 7)
+		counted.Admit("short", time.Duration(i)*time.Millisecond, i == 7)
 	}
-	counted.reject(9, &apiv1.Error{Code: apiv1.CodeQueueTimeout, Message: "busy", Workload: new("short")})
-	r := counted.report(1, time.Second)
+	counted.Reject(9, &apiv1.Error{Code: apiv1.CodeQueueTimeout, Message: "busy", Workload: new("short")})
+	r := counted.Finish(1, time.Second)
 	w := r.Workloads["short"]
 	if r.Total != 201 || r.Rejected != 1 || r.Lost != 1 || w.Total != 201 || w.Admitted != 200 ||
 		w.WaitP50Millis != 100 || w.WaitP99Millis != 198 || r.Rejections[apiv1.CodeQueueTimeout].Example != "line 9: busy" {

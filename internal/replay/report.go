@@ -34,8 +34,8 @@ type WorkloadReport struct {
 	WaitP50Millis float64 `json:"wait_p50_ms"`
 	WaitP99Millis float64 `json:"wait_p99_ms"`
 	WaitMaxMillis float64 `json:"wait_max_ms"`
-
-	waits []time.Duration
+	// Waits is sorted in a finished report.
+	Waits []time.Duration `json:"-"`
 }
 
 // Rejection is the queries that failed with one code.
@@ -44,13 +44,14 @@ type Rejection struct {
 	Example string `json:"example"`
 }
 
-type tally struct {
+// Tally makes a Report. It is safe for concurrent use.
+type Tally struct {
 	mu sync.Mutex
 	Report
 }
 
 // count adds a query to the totals, and lets add complete its workload's.
-func (t *tally) count(workload string, add func(*WorkloadReport)) {
+func (t *Tally) count(workload string, add func(*WorkloadReport)) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.Workloads[workload] == nil {
@@ -61,21 +62,24 @@ func (t *tally) count(workload string, add func(*WorkloadReport)) {
 	add(t.Workloads[workload])
 }
 
-func newTally() *tally {
-	return &tally{Report: Report{Workloads: map[string]*WorkloadReport{}, Rejections: map[string]*Rejection{}}}
+// NewTally returns an empty one.
+func NewTally() *Tally {
+	return &Tally{Report: Report{Workloads: map[string]*WorkloadReport{}, Rejections: map[string]*Rejection{}}}
 }
 
-func (t *tally) admit(workload string, waited time.Duration, lost bool) {
+// Admit counts a query that ran.
+func (t *Tally) Admit(workload string, waited time.Duration, lost bool) {
 	t.count(workload, func(w *WorkloadReport) {
 		t.Admitted++
-		w.Admitted, w.waits = w.Admitted+1, append(w.waits, waited)
+		w.Admitted, w.Waits = w.Admitted+1, append(w.Waits, waited)
 		if lost {
 			t.Lost++
 		}
 	})
 }
 
-func (t *tally) reject(line int, why *apiv1.Error) {
+// Reject counts one that did not.
+func (t *Tally) Reject(line int, why *apiv1.Error) {
 	t.count(cmp.Or(why.GetWorkload(), unclassified), func(*WorkloadReport) {
 		t.Rejected++
 		if t.Rejections[why.GetCode()] == nil {
@@ -85,17 +89,18 @@ func (t *tally) reject(line int, why *apiv1.Error) {
 	})
 }
 
-func (t *tally) report(speed float64, elapsed time.Duration) Report {
+// Finish returns the report.
+func (t *Tally) Finish(speed float64, elapsed time.Duration) Report {
 	t.Speed, t.ElapsedSeconds = speed, elapsed.Round(time.Millisecond).Seconds()
 	for _, w := range t.Workloads {
-		slices.Sort(w.waits)
-		w.WaitP50Millis, w.WaitP99Millis, w.WaitMaxMillis = percentile(w.waits, 50), percentile(w.waits, 99), percentile(w.waits, 100)
+		slices.Sort(w.Waits)
+		w.WaitP50Millis, w.WaitP99Millis, w.WaitMaxMillis = Percentile(w.Waits, 50), Percentile(w.Waits, 99), Percentile(w.Waits, 100)
 	}
 	return t.Report
 }
 
-// percentile uses the nearest rank, and returns milliseconds.
-func percentile(sorted []time.Duration, p int) float64 {
+// Percentile uses the nearest rank, and returns milliseconds.
+func Percentile(sorted []time.Duration, p int) float64 {
 	if len(sorted) == 0 {
 		return 0
 	}

@@ -77,6 +77,28 @@ func (a *actor) child(key actorKey) *actor {
 	return c
 }
 
+// remember returns what takes back the marks that a query leaves on the actors below
+// the root by joining and leaving.
+func (a *actor) remember(q Query) (restore func()) {
+	path := []actorKey{{name: q.Org}}
+	for _, name := range q.Actor {
+		path = append(path, actorKey{name: name})
+	}
+	before := map[*actor]actor{}
+	for _, key := range append(path, actorKey{own: true}) {
+		if a == nil || a.children[key] == nil {
+			break
+		}
+		a = a.children[key]
+		before[a] = *a
+	}
+	return func() {
+		for a, was := range before {
+			a.vtime, a.joined, a.left = was.vtime, was.joined, was.left
+		}
+	}
+}
+
 func (a *actor) level() float64 {
 	switch {
 	case !a.bySlotTime():

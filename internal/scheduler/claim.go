@@ -65,37 +65,51 @@ func (n *node) canBeClaimedBy(leaf *workload) bool {
 }
 
 func (s *Scheduler) claim(l *line) {
-	s.claimed++
-	c := &claim{line: l, seq: s.claimed}
-	c.gate = &gate{leaf: l.leaf, cause: c}
+	c := s.stake(l)
+	s.claimed, s.claims, c.gate = c.seq, s.claims+1, &gate{leaf: l.leaf, cause: c}
+	if l.leaf.NodeSelection == policy.SelectAny {
+		s.anyNode = append(s.anyNode, c.gate)
+	}
+	l.parkAt(c.gate)
+}
+
+// stake keeps slots and places for a line. Only claim makes that last.
+func (s *Scheduler) stake(l *line) *claim {
+	c := &claim{line: l, seq: s.claimed + 1}
 	c.seats, _ = l.seats()
 	for _, seat := range c.seats {
 		n := s.nodes[seat.Node]
 		n.claims = append(n.claims, stake{c, seat.Lane})
 	}
-	if l.leaf.NodeSelection == policy.SelectAny {
-		s.anyNode = append(s.anyNode, c.gate)
-	}
 	for _, q := range l.quotas {
 		q.claimed++
 	}
-	l.claim, l.leaf.queue.claims, s.claims = c, append(l.leaf.queue.claims, l), s.claims+1
-	l.parkAt(c.gate)
+	l.claim, l.leaf.queue.claims = c, append(l.leaf.queue.claims, l)
+	return c
+}
+
+func (s *Scheduler) unstake(c *claim) {
+	l := c.line
+	l.claim, l.leaf.queue.claims = nil, slices.DeleteFunc(l.leaf.queue.claims, func(other *line) bool { return other == l })
+	for _, q := range l.quotas {
+		q.claimed--
+	}
+	for _, seat := range c.seats {
+		n := s.nodes[seat.Node]
+		n.claims = slices.DeleteFunc(n.claims, func(s stake) bool { return s.claim == c })
+	}
 }
 
 func (s *Scheduler) unclaim(l *line) {
 	c := l.claim
-	l.claim, s.claims = nil, s.claims-1
-	l.leaf.queue.claims = slices.DeleteFunc(l.leaf.queue.claims, func(other *line) bool { return other == l })
+	s.unstake(c)
+	s.claims--
 	for _, q := range l.quotas {
-		q.claimed--
 		q.wake()
 	}
 	l.parkAt(l.leaf.queue.unparked)
 	for _, seat := range c.seats {
-		n := s.nodes[seat.Node]
-		n.claims = slices.DeleteFunc(n.claims, func(s stake) bool { return s.claim == c })
-		n.wake()
+		s.nodes[seat.Node].wake()
 	}
 	if l.leaf.NodeSelection == policy.SelectAny {
 		s.anyNode = slices.DeleteFunc(s.anyNode, func(g *gate) bool { return g == c.gate })

@@ -1,9 +1,7 @@
 package scheduler
 
 import (
-	"fmt"
 	"math"
-	"slices"
 	"time"
 )
 
@@ -11,8 +9,7 @@ import (
 type Wait struct {
 	// Position is its place among the waiters that it competes with, from 1.
 	Position int
-	// Reason names what holds it, with the numbers.
-	Reason string
+	Hold
 	// Estimate assumes that those ahead of it start as fast as recent queries
 	// have ended. It is 0 when there is nothing to go by.
 	Estimate time.Duration
@@ -39,31 +36,8 @@ func (s *Scheduler) Explain(now time.Time, id string) (Wait, bool) {
 			}
 		}
 	}
-	pace := leaf.typicalRun / time.Duration(max(leaf.running, 1))
-	if holder != nil {
-		pace = holder.typicalRun / time.Duration(max(holder.running, 1))
-	}
-	switch q := l.fullQuota(); {
-	case l.stuck:
-		if pace, wait.Reason = 0, leaf.neverFits(l.org); wait.Reason == "" {
-			wait.Reason = fmt.Sprintf("no node that serves %s queries is online", leaf.Name)
-		}
-	case q != nil:
-		pace, wait.Reason = q.workload.typicalRun/time.Duration(q.maxRunning), q.reason()
-	case limit == concurrencyLimit:
-		wait.Reason = fmt.Sprintf("%s is at its concurrency limit: %d of %d queries running", holder.Name, holder.running, holder.MaxConcurrentQueries)
-		if !holder.atConcurrencyLimit() {
-			wait.Reason += fmt.Sprintf(", and %d about to", len(holder.queue.claims))
-		}
-	case limit == slotLimit:
-		wait.Reason = holder.budgetReason(l.demand)
-	case limit == rateLimit:
-		pace = time.Duration(min(1/holder.bucket.rate, time.Hour.Seconds()) * float64(time.Second))
-		wait.Reason = fmt.Sprintf("%s is at its rate limit of %v queries a second", holder.Name, holder.bucket.rate)
-	default:
-		wait.Reason = l.nodeReason()
-	}
-	wait.Estimate = pace * time.Duration(wait.Position)
+	wait.Hold = t.hold(holder, limit, wait.Position)
+	wait.Estimate = wait.pace * time.Duration(wait.turns)
 	return wait, true
 }
 
@@ -80,36 +54,75 @@ func (w *workload) turnsBefore(t *ticket, at float64) int {
 	return int(min(max(whole, 0), float64(w.queued)))
 }
 
-func (w *workload) budgetReason(demand int) string {
-	kept := ""
-	if w.inner > w.slotsUsed {
-		kept = fmt.Sprintf(" %d more kept for guaranteed shares,", w.inner-w.slotsUsed)
-	}
-	return fmt.Sprintf("%s has used its slot budget: %d of %d slots held,%s and the query needs %d", w.Name, w.slotsUsed, w.slotLimit, kept, demand)
+// Outlook is all that there is to say of one query.
+type Outlook struct {
+	// Refusal is set if a query that has not been sent would be refused. Otherwise it
+	// waits, unless Runs.
+	Refusal *RefusalError
+	Runs    bool
+	Wait
+	// Nodes are those that it would get now.
+	Nodes   []string
+	Holders []Holder
 }
 
-func (l *line) nodeReason() string {
+// Examine is Explain with the query's nodes, and who holds what it waits for. It looks
+// at every running query.
+func (s *Scheduler) Examine(now time.Time, id string) (Outlook, bool) {
+	wait, waits := s.Explain(now, id)
+	if !waits {
+		return Outlook{}, false
+	}
+	return Outlook{Wait: wait, Nodes: s.tickets[id].line.nodeNames(), Holders: s.holders(wait.Hold)}, true
+}
+
+func (l *line) nodeNames() (names []string) {
 	seats, _ := l.seats()
 	for _, seat := range seats {
-		at := l.leaf.sites[seat.Node]
-		if l.demand == 0 || at.fits(l) {
-			continue
-		}
-		lane, where := at.Lanes[seat.Lane], "node "+at.Name
-		if len(at.Lanes) > 1 {
-			where = fmt.Sprintf("lane %v of %s", lane, where)
-		}
-		if len(l.sites()) > l.fanOut {
-			where = fmt.Sprintf("too few of its %d nodes have room; even %s", len(l.sites()), where)
-		}
-		kept := ""
-		if slots := at.keptFrom(l, seat.Lane); slots > 0 {
-			kept = fmt.Sprintf(" %d more kept for queries whose turn came first,", slots)
-		}
-		return fmt.Sprintf("%s is full: %d of %d slots held,%s and the query needs %d", where, at.used[seat.Lane], lane.Slots, kept, l.leaf.SlotsPerNode)
+		names = append(names, seat.Node)
 	}
-	if slices.ContainsFunc(l.spots, func(s *spot) bool { return s.gate.tired() }) {
-		return "its nodes have room, and the many queries ahead of it there are being tried first"
+	return names
+}
+
+// Preview says what would become of a new query. It puts it in its line, asks what Next
+// asks, and takes it out again. Call it only while Next has no decision.
+func (s *Scheduler) Preview(now time.Time, q Query) Outlook {
+	arrivals, wakeAt := s.arrivals, s.wakeAt
+	if leaf := s.leaf(q.Workload); leaf != nil {
+		defer leaf.queue.actors.remember(q)()
 	}
-	return "a query whose turn is earlier waits for a slot budget that both share"
+	if refusal := s.Enqueue(q); refusal != nil {
+		return Outlook{Refusal: refusal}
+	}
+	l := s.tickets[q.ID].line
+	defer func() {
+		s.drop(q.ID)
+		s.arrivals, s.wakeAt = arrivals, wakeAt
+	}()
+	// At a full quota, asking whose turn it is could suspend its organization.
+	if l.waiters.Len() == 1 && l.fullQuota() == nil && s.turn(now) == l {
+		if nodes, fits := s.fitsInTurn(now, l); fits {
+			return Outlook{Runs: true, Nodes: nodes}
+		}
+	}
+	outlook, _ := s.Examine(now, q.ID)
+	outlook.Refusal = l.queueRefusal()
+	return outlook
+}
+
+// fitsInTurn reports whether a line fits beside the claims that it would provoke, and where.
+func (s *Scheduler) fitsInTurn(now time.Time, l *line) (nodes []string, fits bool) {
+	seats, fits := l.seats()
+	if !fits {
+		return nil, false
+	}
+	passed := s.overtaken(now, l, seats)
+	if passed == nil {
+		return l.nodeNames(), true
+	}
+	defer s.unstake(s.stake(passed))
+	if holder, _ := l.heldBy(now); holder != nil || l.fullQuota() != nil {
+		return nil, false
+	}
+	return s.fitsInTurn(now, l)
 }

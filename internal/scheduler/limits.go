@@ -18,6 +18,8 @@ func (w *workload) onlyClaimsFit() bool {
 type budget struct {
 	// slotLimit and guarantee are its shares of the nodes it may use.
 	slotLimit, guarantee int
+	// Of those nodes' slots, it has ownedSlots whatever its share, and a share of sharedSlots.
+	ownedSlots, sharedSlots int
 	// inner is what its children have committed, or for a leaf its used slots.
 	// idleInner is the same with nothing running.
 	inner, idleInner int

@@ -81,6 +81,7 @@ func (w *workload) setBudgets() map[*node]bool {
 			shared += int64(n.Slots)
 		}
 	}
+	w.ownedSlots, w.sharedSlots = int(owned), int(shared)
 	part := func(slots int64, share float64) int64 { return exact.Int(slots).Times(exact.Decimal(share)).Floor() }
 	w.slotLimit, w.guarantee = int(owned+part(shared, cmp.Or(w.MaxSlotShare, 1))), int(part(owned+shared, w.GuaranteedSlotShare))
 	return nodes

@@ -126,9 +126,12 @@ func (s *Scheduler) leave(t *ticket) {
 	if t.counted {
 		t.count(-1)
 	}
-	if l.waiters.Len() > 1 {
+	switch {
+	case t != l.head():
+		l.waiters.Remove(t)
+	case l.waiters.Len() > 1:
 		l.changeHead(func() { l.waiters.Remove(t) })
-	} else {
+	default:
 		if l.claim != nil {
 			s.unclaim(l)
 		}

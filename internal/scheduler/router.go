@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
+	"time"
 
 	"github.com/slotd/slotd/hashring"
 	"github.com/slotd/slotd/internal/exact"
@@ -58,27 +60,39 @@ type Request struct {
 }
 
 // Classify returns the workload of a query, with the settings that it inherits.
-func (r *Router) Classify(q Request) (*policy.Workload, *RefusalError) {
-	p, t := r.policy, r.idle.tree
+func (r *Router) Classify(q Request) (*policy.Workload, Basis, *RefusalError) {
+	p, t, named := r.policy, r.idle.tree, r.idle.byName[q.Workload]
 	name := cmp.Or(r.pins[tenant{q.Org, q.User}], r.pins[tenant{user: q.User}])
-	switch named := t.byName[q.Workload]; {
+	basis := Basis{byPin, name == "" && named == nil && q.Workload != "" && q.Workload != implicitRoot, q.ScanBytes, r.LongAboveBytes}
+	switch {
 	case name != "":
 	case named != nil && named.self == named:
-		name = q.Workload
-	case named != nil, p.Strict && q.Workload != "" && q.Workload != implicitRoot:
-		return nil, t.unknown(q.Workload)
-	case p.BackgroundWorkload != "" && slices.Contains(backgroundKinds, q.Kind):
-		name = p.BackgroundWorkload
+		name, basis.rule = q.Workload, byName
+	case named != nil, p.Strict && basis.unknown:
+		return nil, basis, t.unknown(q.Workload)
+	case p.BackgroundWorkload != "" && slices.Contains(backgroundKinds, strings.ToLower(q.Kind)):
+		name, basis.rule = p.BackgroundWorkload, byKind
 	case p.LongWorkload != "" && q.ScanBytes > r.LongAboveBytes:
-		name = p.LongWorkload
+		name, basis.rule = p.LongWorkload, byLongScan
+	case p.LongWorkload != "":
+		name, basis.rule = cmp.Or(p.DefaultWorkload, implicitRoot), byShortScan
 	default:
-		name = cmp.Or(p.DefaultWorkload, implicitRoot)
+		name, basis.rule = cmp.Or(p.DefaultWorkload, implicitRoot), byDefault
 	}
 	leaf := t.leaf(name)
 	if p.Strict && (leaf == nil || len(p.Workloads) == 0) {
-		return nil, t.unknown(name)
+		return nil, basis, t.unknown(name)
 	}
-	return &cmp.Or(leaf, t.root.self).Workload, nil
+	return &cmp.Or(leaf, t.root.self).Workload, basis, nil
+}
+
+// Timeout returns how long a query of the workload may wait that asks for so long,
+// or with 0 does not ask. It is 0 if neither sets a limit.
+func Timeout(w *policy.Workload, asked time.Duration) time.Duration {
+	if most := time.Duration(w.QueueTimeoutMillis) * time.Millisecond; most > 0 {
+		return min(cmp.Or(asked, most), most)
+	}
+	return asked
 }
 
 // Settings returns those of a workload, with what it inherits, or of the root if

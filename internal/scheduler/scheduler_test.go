@@ -61,7 +61,7 @@ func TestClassification(t *testing.T) {
 
 // classify returns "" for a refusal.
 func classify(r *Router, q Request) string {
-	if w, refusal := r.Classify(q); refusal == nil {
+	if w, _, refusal := r.Classify(q); refusal == nil {
 		return w.Name
 	}
 	return ""

@@ -1,4 +1,4 @@
-// Package trace reads recorded queries from CSV, as people export it.
+// Package trace records queries as CSV, and reads them as people export it.
 //
 // It finds the encoding, the separator and the header by itself, and sorts the
 // rows by time. What it cannot read without guessing is an error that names the
@@ -26,7 +26,7 @@ const MaxBytes = 512 << 20
 const maxTitleRows = 20
 
 // Columns are the names that a trace's columns may have. Only "at" is needed.
-var Columns = []string{"at", "duration", "scan_bytes", "org", "user", "stream", "kind", "workload"}
+var Columns = []string{"at", "duration", "scan_bytes", "org", "user", "stream", "kind", "workload", "stream_type", "actor"}
 
 // Query is one row.
 type Query struct {
@@ -37,6 +37,22 @@ type Query struct {
 	Duration                          time.Duration
 	ScanBytes                         int64
 	Org, User, Stream, Kind, Workload string
+	// Actor has its levels separated by "|".
+	StreamType, Actor string
+}
+
+// Actors returns the levels of its actor.
+func (q Query) Actors() []string {
+	return strings.FieldsFunc(q.Actor, func(r rune) bool { return r == '|' })
+}
+
+// Seconds returns how long it runs: as recorded, or else its scan size over what
+// so many cores scan in a second. Either of those may be 0, for one core at 1 GiB.
+func (q Query) Seconds(cores, speedMiB float64) float64 {
+	if q.Duration >= 0 {
+		return q.Duration.Seconds()
+	}
+	return float64(q.ScanBytes) / (cmp.Or(speedMiB, 1024) * (1 << 20)) / cmp.Or(cores, 1)
 }
 
 // Trace is the queries of one file, in order of arrival.
@@ -58,11 +74,7 @@ func Read(r io.Reader, renamed map[string]string) (*Trace, error) {
 	if data, err = text.DecodeFile(data); err != nil {
 		return nil, fmt.Errorf("the file %w", err)
 	}
-	t, err := openTable(data, renamed)
-	if err != nil {
-		return nil, err
-	}
-	queries, err := t.readRows()
+	t, queries, err := readInAnyOrder(data, renamed)
 	if err != nil {
 		return nil, err
 	}
@@ -79,6 +91,46 @@ func Read(r io.Reader, renamed map[string]string) (*Trace, error) {
 	return &Trace{queries, t.warnings}, nil
 }
 
+// readInAnyOrder reads dates like 01/02/2026 in the one order that fits the whole file.
+func readInAnyOrder(data []byte, renamed map[string]string) (*table, []Query, error) {
+	read := func(order []string) (t *table, queries []Query, err error) {
+		if t, err = openTable(data, renamed); err == nil {
+			t.clock.layouts = slices.Concat(timeLayouts, order)
+			queries, err = t.readRows()
+		}
+		return t, queries, err
+	}
+	t, queries, err := read(nil)
+	if !errors.Is(err, errDateOrder) {
+		return t, queries, err
+	}
+	t, byMonth, monthErr := read(monthFirst)
+	_, byDay, dayErr := read(dayFirst)
+	switch {
+	case monthErr != nil && dayErr != nil:
+		return nil, nil, slices.MaxFunc([]error{monthErr, dayErr}, func(a, b error) int { return cmp.Compare(lineOf(a), lineOf(b)) })
+	case monthErr != nil:
+		return t, byDay, nil
+	case dayErr != nil, slices.Equal(byMonth, byDay): // On a single day, the order does not matter.
+		return t, byMonth, nil
+	}
+	return nil, nil, err
+}
+
+// rowError is a row that cannot be read.
+type rowError struct {
+	line int
+	error
+}
+
+func (e rowError) Error() string { return fmt.Sprintf("line %d: %v", e.line, e.error) }
+func (e rowError) Unwrap() error { return e.error }
+
+func lineOf(err error) int {
+	row, _ := errors.AsType[rowError](err)
+	return row.line
+}
+
 // table is a CSV file, read up to and including its header.
 type table struct {
 	rows *csv.Reader
@@ -88,6 +140,8 @@ type table struct {
 	index    map[string]int // by one of Columns
 	warnings []string
 	clock    clock
+	// queryLog is nil unless the file is ClickHouse's system.query_log.
+	queryLog *queryLog
 }
 
 // normal makes "Scan Bytes" and "scan_bytes" the same name.
@@ -104,8 +158,16 @@ func openTable(data []byte, renamed map[string]string) (*table, error) {
 		line, below, _ := bytes.Cut(rest, []byte("\n"))
 		for _, separator := range ",;\t|" {
 			header, _ := newReader(line, separator).Read()
+			t := &table{rows: newReader(below, separator), skipped: skipped + 1, header: header, index: map[string]int{}}
+			if t.queryLog = queryLogOf(header); t.queryLog != nil {
+				if separator == '\t' { // Its own TSV escapes with backslashes, and quotes nothing.
+					t.rows = newReader(bytes.ReplaceAll(below, []byte(`"`), []byte("'")), separator)
+				}
+				err := t.findColumns(t.queryLog.columns(renamed))
+				t.warnings = nil
+				return t, err
+			}
 			if slices.ContainsFunc(header, func(name string) bool { return normal(name) == normal(at) }) {
-				t := &table{rows: newReader(below, separator), skipped: skipped + 1, header: header, index: map[string]int{}}
 				return t, t.findColumns(renamed)
 			}
 		}
@@ -159,13 +221,13 @@ func (t *table) readRows() (queries []Query, _ error) {
 		} else if err != nil {
 			return nil, err
 		}
-		if blank(row) || t.isComment(row) || slices.Equal(row, t.header) {
+		if blank(row) || t.isComment(row) || slices.Equal(row, t.header) || t.queryLog.skips(row) {
 			continue
 		}
 		line, _ := t.rows.FieldPos(0)
 		q, err := t.query(row)
 		if q.Line = t.skipped + line; err != nil {
-			return nil, fmt.Errorf("line %d: %w", q.Line, err)
+			return nil, rowError{q.Line, err}
 		}
 		queries = append(queries, q)
 	}
@@ -184,19 +246,22 @@ func (t *table) query(row []string) (q Query, err error) {
 	}
 	cell := func(column string) string {
 		if i, ok := t.index[column]; ok && i < len(row) {
-			return strings.TrimSpace(row[i])
+			return unguard(strings.TrimSpace(row[i]))
 		}
 		return ""
 	}
 	wrong := func(column string, allowed error) error {
 		return fmt.Errorf("%s cannot be %q: %w", column, text.Clip(cell(column)), allowed)
 	}
-	q = Query{Org: cell("org"), User: cell("user"), Stream: cell("stream"), Kind: cell("kind"), Workload: cell("workload")}
+	q = Query{Org: cell("org"), User: cell("user"), Stream: cell("stream"), Kind: cell("kind"), Workload: cell("workload"), StreamType: cell("stream_type"), Actor: cell("actor")}
 	if q.At, err = t.clock.read(cell("at")); err != nil {
 		return q, wrong("at", err)
 	}
 	if q.Duration, err = readDuration(cell("duration")); err != nil {
 		return q, wrong("duration", err)
+	}
+	if i, ok := t.index["duration"]; ok && q.Duration > 0 && strings.HasSuffix(normal(t.header[i]), "_ms") {
+		q.Duration /= 1000
 	}
 	if q.ScanBytes, err = readBytes(cell("scan_bytes")); err != nil {
 		return q, wrong("scan_bytes", err)

@@ -2,8 +2,10 @@ package trace
 
 import (
 	"errors"
+	"math"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -22,12 +24,28 @@ var (
 
 	spreadsheetError = regexp.MustCompile(`^#(N/A|[A-Z/0]+[!?])$`)
 
-	timeLayouts = []string{
-		"2006-1-2 15:04:05Z07:00", "2006-1-2 15:04:05Z0700", "2006-1-2 15:04:05Z07", "2006-1-2 15:04:05 Z07:00",
-		"2006-1-2 15:04:05 Z0700", "2006-1-2 15:04:05 UTC", "2006-1-2 15:04:05", "2006-1-2 15:04", "2006-1-2",
-	}
-	plainTime = strings.NewReplacer("/", "-", "UTC", "UTC", "T", " ")
+	timeLayouts = slices.Concat(
+		[]string{"2006-1-2 15:04:05Z07:00", "2006-1-2 15:04:05Z0700", "2006-1-2 15:04:05Z07", "2006-1-2 15:04:05 Z07:00", "2006-1-2 15:04:05 Z0700"},
+		[]string{time.RFC1123Z, "Mon, 02 Jan 2006 15:04:05 UTC", "2-Jan-2006:15:04:05 Z0700", time.ANSIC},
+		withTimes("2006-1-2", "2.1.2006", "2 Jan 2006", "2-Jan-2006", "2 January 2006", "Jan 2, 2006", "January 2, 2006"))
+	monthFirst, dayFirst = withTimes("1-2-2006", "1-2-06"), withTimes("2-1-2006", "2-1-06")
+
+	// yearLast is a date of which only the whole file can tell the order.
+	yearLast     = regexp.MustCompile(`^\d\d?[/-]\d\d?[/-]\d\d(\d\d)?\b`)
+	errDateOrder = errors.New("it may have the day or the month first: write the year first, such as 2026-01-31 14:05:09")
+	// isoT is the letter between a date and a time.
+	isoT      = regexp.MustCompile(`(\d)T(\d)`)
+	plainTime = strings.NewReplacer("/", "-", "GMT", "UTC", "\u202f", " ", " am", " AM", " pm", " PM")
 )
+
+func withTimes(dates ...string) (layouts []string) {
+	for _, date := range dates {
+		for _, clock := range []string{" 15:04:05", " 15:04:05 UTC", " 15:04", " 3:04:05 PM", " 3:04 PM", ", 15:04:05", ", 3:04:05 PM", ""} {
+			layouts = append(layouts, date+clock)
+		}
+	}
+	return layouts
+}
 
 // absent reports whether a cell is one of the ways in which exports say "none".
 func absent(cell string) bool {
@@ -76,6 +94,8 @@ func looksLikeSerialDates(first, last time.Duration) bool {
 
 // clock reads arrival times, which must all be seconds or all be timestamps.
 type clock struct {
+	// layouts has the one that fitted last at its front.
+	layouts    []string
 	sawSeconds bool
 	// first is the first timestamp, from which the others are counted.
 	first time.Time
@@ -83,13 +103,19 @@ type clock struct {
 
 func (c *clock) read(cell string) (time.Duration, error) {
 	seconds, err := readSeconds(cell)
-	at, isTimestamp := readTimestamp(cell)
+	var at time.Time
+	var isTimestamp bool
+	if err != nil {
+		at, isTimestamp = c.readTimestamp(cell)
+	}
 	switch {
 	case err == nil && !c.first.IsZero(), isTimestamp && c.sawSeconds:
 		return 0, errors.New("the column mixes seconds and timestamps: use one or the other")
 	case err == nil:
 		c.sawSeconds = true
 		return seconds, nil
+	case !isTimestamp && yearLast.MatchString(cell):
+		return 0, errDateOrder
 	case !isTimestamp:
 		return 0, errors.New(err.Error() + "; or use a timestamp with the year first, such as 2026-01-31 14:05:09")
 	case c.first.IsZero():
@@ -101,14 +127,17 @@ func (c *clock) read(cell string) (time.Duration, error) {
 	return at.Sub(c.first), nil
 }
 
-// readTimestamp takes only dates with the year first: 01/02/2026 is two
-// different days. One without a zone is in UTC.
-func readTimestamp(cell string) (time.Time, bool) {
-	if len(cell) >= len("2006-1-2") {
-		for _, layout := range timeLayouts {
-			if at, err := time.Parse(layout, plainTime.Replace(cell)); err == nil {
-				return at, true
-			}
+// readTimestamp takes one without a zone for UTC.
+func (c *clock) readTimestamp(cell string) (time.Time, bool) {
+	if count, err := strconv.ParseInt(cell, 10, 64); err == nil { // Of ms, µs or ns since 1970, in the years 2001 to 2286.
+		unit, known := map[int]int64{13: 1e6, 16: 1e3, 19: 1}[len(cell)]
+		return time.Unix(0, count*unit), known && count > 0 && count <= math.MaxInt64/unit
+	}
+	cell = isoT.ReplaceAllString(plainTime.Replace(cell), "$1 $2")
+	for i, layout := range c.layouts {
+		if at, err := time.Parse(layout, cell); err == nil {
+			c.layouts[0], c.layouts[i] = layout, c.layouts[0]
+			return at, true
 		}
 	}
 	return time.Time{}, false

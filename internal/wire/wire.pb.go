@@ -1306,10 +1306,11 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\x02id\x18\x01 \x01(\tR\x02id\"L\n" +
 	"\bLocation\x12\x16\n" +
 	"\x06keeper\x18\x01 \x01(\tR\x06keeper\x12(\n" +
-	"\x06orphan\x18\x02 \x01(\v2\x10.slotd.v1.TicketR\x06orphan2\x9c\x02\n" +
+	"\x06orphan\x18\x02 \x01(\v2\x10.slotd.v1.TicketR\x06orphan2\xd2\x02\n" +
 	"\aArbiter\x12>\n" +
 	"\aSession\x12\x17.slotd.wire.v1.Requests\x1a\x16.slotd.wire.v1.Replies(\x010\x01\x12H\n" +
-	"\aExplain\x12\x1d.slotd.wire.v1.ExplainRequest\x1a\x1e.slotd.wire.v1.ExplainResponse\x12F\n" +
+	"\aExplain\x12\x1d.slotd.wire.v1.ExplainRequest\x1a\x1e.slotd.wire.v1.ExplainResponse\x124\n" +
+	"\aExamine\x12\x12.slotd.wire.v1.Ask\x1a\x15.slotd.v1.Explanation\x12F\n" +
 	"\aOrphans\x12\x1c.slotd.v1.ListTicketsRequest\x1a\x1d.slotd.v1.ListTicketsResponse\x12?\n" +
 	"\x06Locate\x12\x1c.slotd.wire.v1.LocateRequest\x1a\x17.slotd.wire.v1.Location2\x8d\x04\n" +
 	"\x04Peer\x121\n" +
@@ -1367,10 +1368,11 @@ var file_internal_wire_wire_proto_goTypes = []any{
 	(*v1.GetStatusRequest)(nil),      // 26: slotd.v1.GetStatusRequest
 	(*v1.ListEntitiesRequest)(nil),   // 27: slotd.v1.ListEntitiesRequest
 	(*v1.GetResourceUseRequest)(nil), // 28: slotd.v1.GetResourceUseRequest
-	(*v1.ListTicketsResponse)(nil),   // 29: slotd.v1.ListTicketsResponse
-	(*v1.Status)(nil),                // 30: slotd.v1.Status
-	(*v1.SystemTables)(nil),          // 31: slotd.v1.SystemTables
-	(*v1.ResourceUses)(nil),          // 32: slotd.v1.ResourceUses
+	(*v1.Explanation)(nil),           // 29: slotd.v1.Explanation
+	(*v1.ListTicketsResponse)(nil),   // 30: slotd.v1.ListTicketsResponse
+	(*v1.Status)(nil),                // 31: slotd.v1.Status
+	(*v1.SystemTables)(nil),          // 32: slotd.v1.SystemTables
+	(*v1.ResourceUses)(nil),          // 33: slotd.v1.ResourceUses
 }
 var file_internal_wire_wire_proto_depIdxs = []int32{
 	2,  // 0: slotd.wire.v1.Requests.requests:type_name -> slotd.wire.v1.Request
@@ -1395,32 +1397,34 @@ var file_internal_wire_wire_proto_depIdxs = []int32{
 	15, // 19: slotd.wire.v1.ExplainResponse.WaitsEntry.value:type_name -> slotd.wire.v1.Wait
 	1,  // 20: slotd.wire.v1.Arbiter.Session:input_type -> slotd.wire.v1.Requests
 	13, // 21: slotd.wire.v1.Arbiter.Explain:input_type -> slotd.wire.v1.ExplainRequest
-	21, // 22: slotd.wire.v1.Arbiter.Orphans:input_type -> slotd.v1.ListTicketsRequest
-	16, // 23: slotd.wire.v1.Arbiter.Locate:input_type -> slotd.wire.v1.LocateRequest
-	22, // 24: slotd.wire.v1.Peer.Admit:input_type -> slotd.v1.AdmitRequest
-	23, // 25: slotd.wire.v1.Peer.GetTicket:input_type -> slotd.v1.GetTicketRequest
-	24, // 26: slotd.wire.v1.Peer.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
-	25, // 27: slotd.wire.v1.Peer.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
-	21, // 28: slotd.wire.v1.Peer.ListTickets:input_type -> slotd.v1.ListTicketsRequest
-	26, // 29: slotd.wire.v1.Peer.GetStatus:input_type -> slotd.v1.GetStatusRequest
-	27, // 30: slotd.wire.v1.Peer.GetScheduler:input_type -> slotd.v1.ListEntitiesRequest
-	0,  // 31: slotd.wire.v1.Peer.AwaitPolicy:input_type -> slotd.wire.v1.AwaitPolicyRequest
-	28, // 32: slotd.wire.v1.NodeView.GetResourceUse:input_type -> slotd.v1.GetResourceUseRequest
-	7,  // 33: slotd.wire.v1.Arbiter.Session:output_type -> slotd.wire.v1.Replies
-	14, // 34: slotd.wire.v1.Arbiter.Explain:output_type -> slotd.wire.v1.ExplainResponse
-	29, // 35: slotd.wire.v1.Arbiter.Orphans:output_type -> slotd.v1.ListTicketsResponse
-	17, // 36: slotd.wire.v1.Arbiter.Locate:output_type -> slotd.wire.v1.Location
-	20, // 37: slotd.wire.v1.Peer.Admit:output_type -> slotd.v1.Ticket
-	20, // 38: slotd.wire.v1.Peer.GetTicket:output_type -> slotd.v1.Ticket
-	20, // 39: slotd.wire.v1.Peer.RenewTicket:output_type -> slotd.v1.Ticket
-	20, // 40: slotd.wire.v1.Peer.ReleaseTicket:output_type -> slotd.v1.Ticket
-	29, // 41: slotd.wire.v1.Peer.ListTickets:output_type -> slotd.v1.ListTicketsResponse
-	30, // 42: slotd.wire.v1.Peer.GetStatus:output_type -> slotd.v1.Status
-	31, // 43: slotd.wire.v1.Peer.GetScheduler:output_type -> slotd.v1.SystemTables
-	4,  // 44: slotd.wire.v1.Peer.AwaitPolicy:output_type -> slotd.wire.v1.Synced
-	32, // 45: slotd.wire.v1.NodeView.GetResourceUse:output_type -> slotd.v1.ResourceUses
-	33, // [33:46] is the sub-list for method output_type
-	20, // [20:33] is the sub-list for method input_type
+	5,  // 22: slotd.wire.v1.Arbiter.Examine:input_type -> slotd.wire.v1.Ask
+	21, // 23: slotd.wire.v1.Arbiter.Orphans:input_type -> slotd.v1.ListTicketsRequest
+	16, // 24: slotd.wire.v1.Arbiter.Locate:input_type -> slotd.wire.v1.LocateRequest
+	22, // 25: slotd.wire.v1.Peer.Admit:input_type -> slotd.v1.AdmitRequest
+	23, // 26: slotd.wire.v1.Peer.GetTicket:input_type -> slotd.v1.GetTicketRequest
+	24, // 27: slotd.wire.v1.Peer.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
+	25, // 28: slotd.wire.v1.Peer.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
+	21, // 29: slotd.wire.v1.Peer.ListTickets:input_type -> slotd.v1.ListTicketsRequest
+	26, // 30: slotd.wire.v1.Peer.GetStatus:input_type -> slotd.v1.GetStatusRequest
+	27, // 31: slotd.wire.v1.Peer.GetScheduler:input_type -> slotd.v1.ListEntitiesRequest
+	0,  // 32: slotd.wire.v1.Peer.AwaitPolicy:input_type -> slotd.wire.v1.AwaitPolicyRequest
+	28, // 33: slotd.wire.v1.NodeView.GetResourceUse:input_type -> slotd.v1.GetResourceUseRequest
+	7,  // 34: slotd.wire.v1.Arbiter.Session:output_type -> slotd.wire.v1.Replies
+	14, // 35: slotd.wire.v1.Arbiter.Explain:output_type -> slotd.wire.v1.ExplainResponse
+	29, // 36: slotd.wire.v1.Arbiter.Examine:output_type -> slotd.v1.Explanation
+	30, // 37: slotd.wire.v1.Arbiter.Orphans:output_type -> slotd.v1.ListTicketsResponse
+	17, // 38: slotd.wire.v1.Arbiter.Locate:output_type -> slotd.wire.v1.Location
+	20, // 39: slotd.wire.v1.Peer.Admit:output_type -> slotd.v1.Ticket
+	20, // 40: slotd.wire.v1.Peer.GetTicket:output_type -> slotd.v1.Ticket
+	20, // 41: slotd.wire.v1.Peer.RenewTicket:output_type -> slotd.v1.Ticket
+	20, // 42: slotd.wire.v1.Peer.ReleaseTicket:output_type -> slotd.v1.Ticket
+	30, // 43: slotd.wire.v1.Peer.ListTickets:output_type -> slotd.v1.ListTicketsResponse
+	31, // 44: slotd.wire.v1.Peer.GetStatus:output_type -> slotd.v1.Status
+	32, // 45: slotd.wire.v1.Peer.GetScheduler:output_type -> slotd.v1.SystemTables
+	4,  // 46: slotd.wire.v1.Peer.AwaitPolicy:output_type -> slotd.wire.v1.Synced
+	33, // 47: slotd.wire.v1.NodeView.GetResourceUse:output_type -> slotd.v1.ResourceUses
+	34, // [34:48] is the sub-list for method output_type
+	20, // [20:34] is the sub-list for method input_type
 	20, // [20:20] is the sub-list for extension type_name
 	20, // [20:20] is the sub-list for extension extendee
 	0,  // [0:20] is the sub-list for field type_name

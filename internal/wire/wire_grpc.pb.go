@@ -22,6 +22,7 @@ const _ = grpc.SupportPackageIsVersion9
 const (
 	Arbiter_Session_FullMethodName = "/slotd.wire.v1.Arbiter/Session"
 	Arbiter_Explain_FullMethodName = "/slotd.wire.v1.Arbiter/Explain"
+	Arbiter_Examine_FullMethodName = "/slotd.wire.v1.Arbiter/Examine"
 	Arbiter_Orphans_FullMethodName = "/slotd.wire.v1.Arbiter/Orphans"
 	Arbiter_Locate_FullMethodName  = "/slotd.wire.v1.Arbiter/Locate"
 )
@@ -37,6 +38,8 @@ type ArbiterClient interface {
 	Session(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[Requests, Replies], error)
 	// Explain describes waiters.
 	Explain(ctx context.Context, in *ExplainRequest, opts ...grpc.CallOption) (*ExplainResponse, error)
+	// Examine says all about one waiter or, without an id, a query that is not sent.
+	Examine(ctx context.Context, in *Ask, opts ...grpc.CallOption) (*v1.Explanation, error)
 	// Orphans returns the running tickets of leaders that have no session.
 	Orphans(ctx context.Context, in *v1.ListTicketsRequest, opts ...grpc.CallOption) (*v1.ListTicketsResponse, error)
 	Locate(ctx context.Context, in *LocateRequest, opts ...grpc.CallOption) (*Location, error)
@@ -67,6 +70,16 @@ func (c *arbiterClient) Explain(ctx context.Context, in *ExplainRequest, opts ..
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(ExplainResponse)
 	err := c.cc.Invoke(ctx, Arbiter_Explain_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *arbiterClient) Examine(ctx context.Context, in *Ask, opts ...grpc.CallOption) (*v1.Explanation, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(v1.Explanation)
+	err := c.cc.Invoke(ctx, Arbiter_Examine_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -104,6 +117,8 @@ type ArbiterServer interface {
 	Session(grpc.BidiStreamingServer[Requests, Replies]) error
 	// Explain describes waiters.
 	Explain(context.Context, *ExplainRequest) (*ExplainResponse, error)
+	// Examine says all about one waiter or, without an id, a query that is not sent.
+	Examine(context.Context, *Ask) (*v1.Explanation, error)
 	// Orphans returns the running tickets of leaders that have no session.
 	Orphans(context.Context, *v1.ListTicketsRequest) (*v1.ListTicketsResponse, error)
 	Locate(context.Context, *LocateRequest) (*Location, error)
@@ -122,6 +137,9 @@ func (UnimplementedArbiterServer) Session(grpc.BidiStreamingServer[Requests, Rep
 }
 func (UnimplementedArbiterServer) Explain(context.Context, *ExplainRequest) (*ExplainResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Explain not implemented")
+}
+func (UnimplementedArbiterServer) Examine(context.Context, *Ask) (*v1.Explanation, error) {
+	return nil, status.Error(codes.Unimplemented, "method Examine not implemented")
 }
 func (UnimplementedArbiterServer) Orphans(context.Context, *v1.ListTicketsRequest) (*v1.ListTicketsResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Orphans not implemented")
@@ -175,6 +193,24 @@ func _Arbiter_Explain_Handler(srv interface{}, ctx context.Context, dec func(int
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Arbiter_Examine_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Ask)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ArbiterServer).Examine(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Arbiter_Examine_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ArbiterServer).Examine(ctx, req.(*Ask))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Arbiter_Orphans_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(v1.ListTicketsRequest)
 	if err := dec(in); err != nil {
@@ -221,6 +257,10 @@ var Arbiter_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Explain",
 			Handler:    _Arbiter_Explain_Handler,
+		},
+		{
+			MethodName: "Examine",
+			Handler:    _Arbiter_Examine_Handler,
 		},
 		{
 			MethodName: "Orphans",

@@ -52,12 +52,13 @@ func (p *Policy) idleNodeLimits(w Workload) (notes []string) {
 	has := func(unit string) bool {
 		return slices.ContainsFunc(p.Resources, func(r Resource) bool { return r.unit() == unit })
 	}
-	var disk, cpu, throttled bool
-	for _, o := range append(slices.Collect(maps.Values(w.For)), nil) {
-		set := w.With(o)
-		disk = disk || set.MaxIORequests+set.MaxBytesInflight > 0 || set.MaxBytesPerSecond > 0
-		throttled = throttled || set.MaxCPUs+set.MaxCPUShare > 0
-		cpu = cpu || throttled || set.MaxConcurrentThreads > 0 || set.MaxConcurrentThreadsRatioToCores > 0
+	disk, cpu, throttled := w.nodeLimits()
+	for _, name := range slices.Sorted(maps.Keys(w.For)) {
+		forDisk, forCPU, forThrottled := Workload{}.With(w.For[name]).nodeLimits()
+		if unit := p.resource(name).unit(); forDisk && unit != unitBytes || forCPU && unit != unitCPU {
+			notes = append(notes, fmt.Sprintf("workload %q has a limit FOR %s that has no effect, because that resource is counted in %s", w.Name, name, unit))
+		}
+		throttled = throttled || forThrottled
 	}
 	if disk && !has(unitBytes) {
 		notes = append(notes, fmt.Sprintf("the disk limits of workload %q have no effect without a resource such as (READ ANY DISK, WRITE ANY DISK)", w.Name))
@@ -69,4 +70,9 @@ func (p *Policy) idleNodeLimits(w Workload) (notes []string) {
 		notes = append(notes, fmt.Sprintf("max_cpus and max_cpu_share of workload %q have no effect without cpu_slot_preemption", w.Name))
 	}
 	return notes
+}
+
+func (w Workload) nodeLimits() (disk, cpu, throttled bool) {
+	throttled = w.MaxCPUs+w.MaxCPUShare > 0
+	return w.MaxIORequests+w.MaxBytesInflight > 0 || w.MaxBytesPerSecond > 0, throttled || w.MaxConcurrentThreads > 0 || w.MaxConcurrentThreadsRatioToCores > 0, throttled
 }

@@ -118,7 +118,7 @@ func (g *gatekeeper) serve(next http.Handler, w http.ResponseWriter, r *http.Req
 	ticket, err := g.Client.Admit(holding, q)
 	if !stay() {
 		g.requests.WithLabelValues("left").Inc()
-		g.fail(w, apierr.Unavailable("the request was stopped while it waited: send it again"))
+		g.fail(w, apierr.Unavailable("the request was stopped while it waited: %v", context.Cause(r.Context())))
 		return
 	} else if err != nil {
 		g.refuse(w, apierr.From(err))
@@ -136,8 +136,10 @@ func (g *gatekeeper) serve(next http.Handler, w http.ResponseWriter, r *http.Req
 	addTicketHeaders(r.Header, ticket)
 	g.apply(r, body, ticket)
 	next.ServeHTTP(reply, r.WithContext(ctx))
-	if outcome = nil; r.Context().Err() != nil && reply.status == 0 {
+	if outcome = nil; errors.Is(context.Cause(r.Context()), context.Canceled) && reply.status != http.StatusOK {
 		outcome = errors.New("its client left")
+	} else if r.Context().Err() != nil && reply.status != http.StatusOK {
+		outcome = context.Cause(r.Context())
 	} else if reply.status >= http.StatusBadRequest {
 		outcome = fmt.Errorf("the answer was %d %s", reply.status, http.StatusText(reply.status))
 	}

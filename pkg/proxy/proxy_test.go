@@ -130,7 +130,7 @@ func TestACancelledTicketOrAClientThatLeavesStopsTheUpstream(t *testing.T) {
 	leave()
 	<-done
 	testkit.Equal(t, "the upstream", <-events, "stopped")
-	testkit.Equal(t, "the ticket", f.ticket(id).GetState(), apiv1.TicketState_TICKET_STATE_FAILED)
+	testkit.Equal(t, "the ticket", f.ticket(id).GetMessage(), "its client left")
 }
 
 func TestTheMiddlewareReleasesAfterAPanic(t *testing.T) {

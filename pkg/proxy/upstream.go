@@ -81,7 +81,7 @@ func parseUpstream(address string) (*url.URL, error) {
 	}
 	target, err := url.Parse(address)
 	if err != nil || target.Hostname() == "" || target.Scheme != "http" && target.Scheme != "https" || target.RawQuery != "" {
-		return nil, fmt.Errorf("the upstream %q is not allowed: use http://HOST:PORT or NODE=http://HOST:PORT, or https", address)
+		return nil, fmt.Errorf("the upstream %q is not allowed: use http://HOST:PORT or NODE=http://HOST:PORT, or https; HOST may have {node} or {host} in it", address)
 	}
 	return target, nil
 }

@@ -50,6 +50,8 @@ func newHandler(guard *auth.Guard, api apiv1.LeaderServer, rules apiv1.PoliciesS
 		apiv1.Leader_GetTicket_FullMethodName:            endpoint(api.GetTicket, nil),
 		apiv1.Leader_RenewTicket_FullMethodName:          endpoint(api.RenewTicket, nil),
 		apiv1.Leader_ReleaseTicket_FullMethodName:        endpoint(api.ReleaseTicket, nil),
+		apiv1.Leader_Explain_FullMethodName:              endpoint(api.Explain, nil),
+		apiv1.Leader_ExplainTicket_FullMethodName:        endpoint(api.ExplainTicket, nil),
 		apiv1.Leader_GetStatus_FullMethodName:            endpoint(api.GetStatus, nil),
 		apiv1.Leader_DrainNode_FullMethodName:            endpoint(api.DrainNode, nil),
 		apiv1.Policies_GetPolicy_FullMethodName:          endpoint(rules.GetPolicy, tagged),

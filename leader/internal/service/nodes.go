@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	grpcstatus "google.golang.org/grpc/status"
 
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/store"
@@ -36,7 +38,9 @@ func callAgent[Reply any](ctx context.Context, r *Router, node store.Node, wait 
 	defer conn.Close()
 	ctx, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
-	if reply, err = call(ctx, conn); err != nil {
+	if reply, err = call(ctx, conn); grpcstatus.Code(err) == codes.Unimplemented {
+		return reply, apierr.Unavailable("the agent of node %s is of a release that cannot do this: upgrade it", node.Name)
+	} else if err != nil {
 		return reply, apierr.FromCall("node "+node.Name, err)
 	}
 	return reply, nil

@@ -32,6 +32,7 @@ const (
 // Local is what one leader can do by itself.
 type Local interface {
 	wire.PeerServer
+	Classify(*apiv1.AdmitRequest) (*wire.Ask, *apiv1.Explanation, error)
 	Keeps(ticket string) bool
 	Adopt(ctx context.Context, ticket string) error
 }

@@ -24,20 +24,27 @@ func bind(ctx context.Context, org, user *string) error {
 }
 
 func (s scoped) Admit(ctx context.Context, req *apiv1.AdmitRequest) (*apiv1.Ticket, error) {
-	if err := bind(ctx, &req.Org, &req.User); err != nil {
+	if err := s.checkQuery(ctx, req); err != nil {
 		return nil, err
 	}
-	if who := auth.From(ctx); who.Bound() && s.choosesBypass(req) {
-		return nil, apierr.New(apiv1.CodeForbidden, "the token %q is bound, and may not choose a workload that bypasses all limits: use another, or pin its user to it", who.Name)
-	}
 	return s.Router.Admit(ctx, req)
+}
+
+func (s scoped) checkQuery(ctx context.Context, req *apiv1.AdmitRequest) error {
+	if err := bind(ctx, &req.Org, &req.User); err != nil {
+		return err
+	}
+	if who := auth.From(ctx); who.Bound() && s.choosesBypass(req) {
+		return apierr.New(apiv1.CodeForbidden, "the token %q is bound, and may not choose a workload that bypasses all limits: use another, or pin its user to it", who.Name)
+	}
+	return nil
 }
 
 // choosesBypass is false for a tenant whom the policy itself sends past the queue.
 func (s scoped) choosesBypass(req *apiv1.AdmitRequest) bool {
 	cluster := s.view.Now()
-	chosen, _ := cluster.Classify(req)
-	usual, _ := cluster.Classify(&apiv1.AdmitRequest{Org: req.GetOrg(), User: req.GetUser()})
+	chosen, _, _ := cluster.Classify(req)
+	usual, _, _ := cluster.Classify(&apiv1.AdmitRequest{Org: req.GetOrg(), User: req.GetUser()})
 	return chosen != nil && chosen.Bypass && (usual == nil || !usual.Bypass)
 }
 

@@ -151,9 +151,9 @@ func (s *Snapshot) route() {
 }
 
 // Classify returns the workload that a request runs in.
-func (s *Snapshot) Classify(req *apiv1.AdmitRequest) (*policy.Workload, *scheduler.RefusalError) {
+func (s *Snapshot) Classify(req *apiv1.AdmitRequest) (*policy.Workload, scheduler.Basis, *scheduler.RefusalError) {
 	return s.Router.Classify(scheduler.Request{
-		Workload: req.GetWorkload(), Kind: strings.ToLower(req.GetKind()), Org: req.GetOrg(), User: req.GetUser(), ScanBytes: req.GetScanBytes(),
+		Workload: req.GetWorkload(), Kind: req.GetKind(), Org: req.GetOrg(), User: req.GetUser(), ScanBytes: req.GetScanBytes(),
 	})
 }
 

@@ -336,9 +336,11 @@ type Ticket struct {
 	ResultCount *int64  `protobuf:"varint,22,opt,name=result_count,json=resultCount,proto3,oneof" json:"result_count,omitempty"`
 	ResultUrl   *string `protobuf:"bytes,23,opt,name=result_url,json=resultUrl,proto3,oneof" json:"result_url,omitempty"`
 	// From Admit: the leaders to turn to if this one fails.
-	OtherLeaders  []*LeaderAddress `protobuf:"bytes,24,rep,name=other_leaders,json=otherLeaders,proto3" json:"other_leaders,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	OtherLeaders []*LeaderAddress `protobuf:"bytes,24,rep,name=other_leaders,json=otherLeaders,proto3" json:"other_leaders,omitempty"`
+	// Until it ends: why it got its workload.
+	Classification *string `protobuf:"bytes,25,opt,name=classification,proto3,oneof" json:"classification,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Ticket) Reset() {
@@ -537,6 +539,13 @@ func (x *Ticket) GetOtherLeaders() []*LeaderAddress {
 		return x.OtherLeaders
 	}
 	return nil
+}
+
+func (x *Ticket) GetClassification() string {
+	if x != nil && x.Classification != nil {
+		return *x.Classification
+	}
+	return ""
 }
 
 type LeaderAddress struct {
@@ -1276,6 +1285,453 @@ func (x *ListTicketsResponse) GetWarnings() []string {
 	return nil
 }
 
+type ExplainTicketRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ExplainTicketRequest) Reset() {
+	*x = ExplainTicketRequest{}
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ExplainTicketRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ExplainTicketRequest) ProtoMessage() {}
+
+func (x *ExplainTicketRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ExplainTicketRequest.ProtoReflect.Descriptor instead.
+func (*ExplainTicketRequest) Descriptor() ([]byte, []int) {
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *ExplainTicketRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+// Explanation comes from the arbiter's scheduler, as it stands.
+type Explanation struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The ticket's state, or the one that a new query would have: running, queued or rejected.
+	State    TicketState `protobuf:"varint,1,opt,name=state,proto3,enum=slotd.v1.TicketState" json:"state,omitempty"`
+	Workload string      `protobuf:"bytes,2,opt,name=workload,proto3" json:"workload,omitempty"`
+	// Why it gets that workload.
+	Classification string `protobuf:"bytes,3,opt,name=classification,proto3" json:"classification,omitempty"`
+	// Those that it has, or would get now.
+	Nodes []string `protobuf:"bytes,4,rep,name=nodes,proto3" json:"nodes,omitempty"`
+	// What holds it, in words and in numbers.
+	Reason *string `protobuf:"bytes,5,opt,name=reason,proto3,oneof" json:"reason,omitempty"`
+	Limit  *Limit  `protobuf:"bytes,6,opt,name=limit,proto3" json:"limit,omitempty"`
+	// Who has what it waits for, the largest first, and how many more there are.
+	Holders      []*Holder `protobuf:"bytes,7,rep,name=holders,proto3" json:"holders,omitempty"`
+	OtherHolders int32     `protobuf:"varint,8,opt,name=other_holders,json=otherHolders,proto3" json:"other_holders,omitempty"`
+	Position     *int32    `protobuf:"varint,9,opt,name=position,proto3,oneof" json:"position,omitempty"`
+	// 0 if there is nothing to go by.
+	EstimatedWait *durationpb.Duration `protobuf:"bytes,10,opt,name=estimated_wait,json=estimatedWait,proto3" json:"estimated_wait,omitempty"`
+	Remedy        *Remedy              `protobuf:"bytes,11,opt,name=remedy,proto3" json:"remedy,omitempty"`
+	Error         *Error               `protobuf:"bytes,12,opt,name=error,proto3" json:"error,omitempty"`
+	// Absent for a query that has not been sent.
+	Ticket        *Ticket `protobuf:"bytes,13,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Explanation) Reset() {
+	*x = Explanation{}
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Explanation) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Explanation) ProtoMessage() {}
+
+func (x *Explanation) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Explanation.ProtoReflect.Descriptor instead.
+func (*Explanation) Descriptor() ([]byte, []int) {
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *Explanation) GetState() TicketState {
+	if x != nil {
+		return x.State
+	}
+	return TicketState_TICKET_STATE_UNSPECIFIED
+}
+
+func (x *Explanation) GetWorkload() string {
+	if x != nil {
+		return x.Workload
+	}
+	return ""
+}
+
+func (x *Explanation) GetClassification() string {
+	if x != nil {
+		return x.Classification
+	}
+	return ""
+}
+
+func (x *Explanation) GetNodes() []string {
+	if x != nil {
+		return x.Nodes
+	}
+	return nil
+}
+
+func (x *Explanation) GetReason() string {
+	if x != nil && x.Reason != nil {
+		return *x.Reason
+	}
+	return ""
+}
+
+func (x *Explanation) GetLimit() *Limit {
+	if x != nil {
+		return x.Limit
+	}
+	return nil
+}
+
+func (x *Explanation) GetHolders() []*Holder {
+	if x != nil {
+		return x.Holders
+	}
+	return nil
+}
+
+func (x *Explanation) GetOtherHolders() int32 {
+	if x != nil {
+		return x.OtherHolders
+	}
+	return 0
+}
+
+func (x *Explanation) GetPosition() int32 {
+	if x != nil && x.Position != nil {
+		return *x.Position
+	}
+	return 0
+}
+
+func (x *Explanation) GetEstimatedWait() *durationpb.Duration {
+	if x != nil {
+		return x.EstimatedWait
+	}
+	return nil
+}
+
+func (x *Explanation) GetRemedy() *Remedy {
+	if x != nil {
+		return x.Remedy
+	}
+	return nil
+}
+
+func (x *Explanation) GetError() *Error {
+	if x != nil {
+		return x.Error
+	}
+	return nil
+}
+
+func (x *Explanation) GetTicket() *Ticket {
+	if x != nil {
+		return x.Ticket
+	}
+	return nil
+}
+
+type Limit struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// "user_limit", "org_limit" or "concurrency_limit", in queries; "slot_budget" or
+	// "node_full", in slots; "rate_limit", in queries a second; or, without numbers,
+	// "cluster_too_small" or "turn".
+	Kind string `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
+	// Whose limit it is.
+	Workload string `protobuf:"bytes,2,opt,name=workload,proto3" json:"workload,omitempty"`
+	// For "node_full".
+	Node          string  `protobuf:"bytes,3,opt,name=node,proto3" json:"node,omitempty"`
+	Used          float64 `protobuf:"fixed64,4,opt,name=used,proto3" json:"used,omitempty"`
+	Limit         float64 `protobuf:"fixed64,5,opt,name=limit,proto3" json:"limit,omitempty"`
+	Needs         float64 `protobuf:"fixed64,6,opt,name=needs,proto3" json:"needs,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Limit) Reset() {
+	*x = Limit{}
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Limit) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Limit) ProtoMessage() {}
+
+func (x *Limit) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Limit.ProtoReflect.Descriptor instead.
+func (*Limit) Descriptor() ([]byte, []int) {
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *Limit) GetKind() string {
+	if x != nil {
+		return x.Kind
+	}
+	return ""
+}
+
+func (x *Limit) GetWorkload() string {
+	if x != nil {
+		return x.Workload
+	}
+	return ""
+}
+
+func (x *Limit) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *Limit) GetUsed() float64 {
+	if x != nil {
+		return x.Used
+	}
+	return 0
+}
+
+func (x *Limit) GetLimit() float64 {
+	if x != nil {
+		return x.Limit
+	}
+	return 0
+}
+
+func (x *Limit) GetNeeds() float64 {
+	if x != nil {
+		return x.Needs
+	}
+	return 0
+}
+
+// Holder is one user's running queries of one workload.
+type Holder struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Workload string                 `protobuf:"bytes,1,opt,name=workload,proto3" json:"workload,omitempty"`
+	Org      string                 `protobuf:"bytes,2,opt,name=org,proto3" json:"org,omitempty"`
+	User     string                 `protobuf:"bytes,3,opt,name=user,proto3" json:"user,omitempty"`
+	Queries  int32                  `protobuf:"varint,4,opt,name=queries,proto3" json:"queries,omitempty"`
+	// For a full node, those on that node.
+	Slots int32 `protobuf:"varint,5,opt,name=slots,proto3" json:"slots,omitempty"`
+	// The one that started first, and when.
+	OldestTicket  string                 `protobuf:"bytes,6,opt,name=oldest_ticket,json=oldestTicket,proto3" json:"oldest_ticket,omitempty"`
+	Since         *timestamppb.Timestamp `protobuf:"bytes,7,opt,name=since,proto3" json:"since,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Holder) Reset() {
+	*x = Holder{}
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Holder) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Holder) ProtoMessage() {}
+
+func (x *Holder) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Holder.ProtoReflect.Descriptor instead.
+func (*Holder) Descriptor() ([]byte, []int) {
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *Holder) GetWorkload() string {
+	if x != nil {
+		return x.Workload
+	}
+	return ""
+}
+
+func (x *Holder) GetOrg() string {
+	if x != nil {
+		return x.Org
+	}
+	return ""
+}
+
+func (x *Holder) GetUser() string {
+	if x != nil {
+		return x.User
+	}
+	return ""
+}
+
+func (x *Holder) GetQueries() int32 {
+	if x != nil {
+		return x.Queries
+	}
+	return 0
+}
+
+func (x *Holder) GetSlots() int32 {
+	if x != nil {
+		return x.Slots
+	}
+	return 0
+}
+
+func (x *Holder) GetOldestTicket() string {
+	if x != nil {
+		return x.OldestTicket
+	}
+	return ""
+}
+
+func (x *Holder) GetSince() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Since
+	}
+	return nil
+}
+
+// Remedy lifts the limit far enough for the query and those ahead of it. Another
+// limit may then hold it.
+type Remedy struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Advice string                 `protobuf:"bytes,1,opt,name=advice,proto3" json:"advice,omitempty"`
+	// These are set if one setting of the limit's workload does it.
+	Setting       string  `protobuf:"bytes,2,opt,name=setting,proto3" json:"setting,omitempty"`
+	Value         float64 `protobuf:"fixed64,3,opt,name=value,proto3" json:"value,omitempty"`
+	Sql           string  `protobuf:"bytes,4,opt,name=sql,proto3" json:"sql,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Remedy) Reset() {
+	*x = Remedy{}
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Remedy) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Remedy) ProtoMessage() {}
+
+func (x *Remedy) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Remedy.ProtoReflect.Descriptor instead.
+func (*Remedy) Descriptor() ([]byte, []int) {
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *Remedy) GetAdvice() string {
+	if x != nil {
+		return x.Advice
+	}
+	return ""
+}
+
+func (x *Remedy) GetSetting() string {
+	if x != nil {
+		return x.Setting
+	}
+	return ""
+}
+
+func (x *Remedy) GetValue() float64 {
+	if x != nil {
+		return x.Value
+	}
+	return 0
+}
+
+func (x *Remedy) GetSql() string {
+	if x != nil {
+		return x.Sql
+	}
+	return ""
+}
+
 type GetStatusRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -1284,7 +1740,7 @@ type GetStatusRequest struct {
 
 func (x *GetStatusRequest) Reset() {
 	*x = GetStatusRequest{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[13]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1296,7 +1752,7 @@ func (x *GetStatusRequest) String() string {
 func (*GetStatusRequest) ProtoMessage() {}
 
 func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[13]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1309,7 +1765,7 @@ func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetStatusRequest.ProtoReflect.Descriptor instead.
 func (*GetStatusRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{13}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{18}
 }
 
 // Status is the cluster as its arbiter sees it.
@@ -1334,7 +1790,7 @@ type Status struct {
 
 func (x *Status) Reset() {
 	*x = Status{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[14]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1346,7 +1802,7 @@ func (x *Status) String() string {
 func (*Status) ProtoMessage() {}
 
 func (x *Status) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[14]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1359,7 +1815,7 @@ func (x *Status) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Status.ProtoReflect.Descriptor instead.
 func (*Status) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{14}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Status) GetCluster() string {
@@ -1455,7 +1911,7 @@ type NodeStatus struct {
 
 func (x *NodeStatus) Reset() {
 	*x = NodeStatus{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[15]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1467,7 +1923,7 @@ func (x *NodeStatus) String() string {
 func (*NodeStatus) ProtoMessage() {}
 
 func (x *NodeStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[15]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1480,7 +1936,7 @@ func (x *NodeStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NodeStatus.ProtoReflect.Descriptor instead.
 func (*NodeStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{15}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *NodeStatus) GetName() string {
@@ -1572,7 +2028,7 @@ type LaneStatus struct {
 
 func (x *LaneStatus) Reset() {
 	*x = LaneStatus{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[16]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1584,7 +2040,7 @@ func (x *LaneStatus) String() string {
 func (*LaneStatus) ProtoMessage() {}
 
 func (x *LaneStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[16]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1597,7 +2053,7 @@ func (x *LaneStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LaneStatus.ProtoReflect.Descriptor instead.
 func (*LaneStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{16}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *LaneStatus) GetWorkloads() []string {
@@ -1639,7 +2095,7 @@ type WorkloadStatus struct {
 
 func (x *WorkloadStatus) Reset() {
 	*x = WorkloadStatus{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[17]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1651,7 +2107,7 @@ func (x *WorkloadStatus) String() string {
 func (*WorkloadStatus) ProtoMessage() {}
 
 func (x *WorkloadStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[17]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1664,7 +2120,7 @@ func (x *WorkloadStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WorkloadStatus.ProtoReflect.Descriptor instead.
 func (*WorkloadStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{17}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *WorkloadStatus) GetName() string {
@@ -1729,7 +2185,7 @@ type LeaderStatus struct {
 
 func (x *LeaderStatus) Reset() {
 	*x = LeaderStatus{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[18]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1741,7 +2197,7 @@ func (x *LeaderStatus) String() string {
 func (*LeaderStatus) ProtoMessage() {}
 
 func (x *LeaderStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[18]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1754,7 +2210,7 @@ func (x *LeaderStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaderStatus.ProtoReflect.Descriptor instead.
 func (*LeaderStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{18}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *LeaderStatus) GetName() string {
@@ -1796,7 +2252,7 @@ type Classification struct {
 
 func (x *Classification) Reset() {
 	*x = Classification{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[19]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1808,7 +2264,7 @@ func (x *Classification) String() string {
 func (*Classification) ProtoMessage() {}
 
 func (x *Classification) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[19]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1821,7 +2277,7 @@ func (x *Classification) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Classification.ProtoReflect.Descriptor instead.
 func (*Classification) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{19}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Classification) GetBaseSpeedMib() float64 {
@@ -1861,7 +2317,7 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\x05async\x18\f \x01(\bR\x05async\x12'\n" +
 	"\x0fidempotency_key\x18\r \x01(\tR\x0eidempotencyKey\x12\x1f\n" +
 	"\vconfirm_end\x18\x0e \x01(\bR\n" +
-	"confirmEnd\"\xa6\b\n" +
+	"confirmEnd\"\xe6\b\n" +
 	"\x06Ticket\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12+\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x15.slotd.v1.TicketStateR\x05state\x12\x1a\n" +
@@ -1890,7 +2346,8 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\fresult_count\x18\x16 \x01(\x03H\x03R\vresultCount\x88\x01\x01\x12\"\n" +
 	"\n" +
 	"result_url\x18\x17 \x01(\tH\x04R\tresultUrl\x88\x01\x01\x12<\n" +
-	"\rother_leaders\x18\x18 \x03(\v2\x17.slotd.v1.LeaderAddressR\fotherLeaders\x1a;\n" +
+	"\rother_leaders\x18\x18 \x03(\v2\x17.slotd.v1.LeaderAddressR\fotherLeaders\x12+\n" +
+	"\x0eclassification\x18\x19 \x01(\tH\x05R\x0eclassification\x88\x01\x01\x1a;\n" +
 	"\rSettingsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\v\n" +
@@ -1899,7 +2356,8 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\n" +
 	"\b_messageB\x0f\n" +
 	"\r_result_countB\r\n" +
-	"\v_result_url\"L\n" +
+	"\v_result_urlB\x11\n" +
+	"\x0f_classification\"L\n" +
 	"\rLeaderAddress\x12\x18\n" +
 	"\aaddress\x18\x01 \x01(\tR\aaddress\x12!\n" +
 	"\fhttp_address\x18\x02 \x01(\tR\vhttpAddress\"k\n" +
@@ -1959,7 +2417,46 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\atickets\x18\x01 \x03(\v2\x10.slotd.v1.TicketR\atickets\x12+\n" +
 	"\x0fnext_page_token\x18\x02 \x01(\tH\x00R\rnextPageToken\x88\x01\x01\x12\x1a\n" +
 	"\bwarnings\x18\x03 \x03(\tR\bwarningsB\x12\n" +
-	"\x10_next_page_token\"\x12\n" +
+	"\x10_next_page_token\"&\n" +
+	"\x14ExplainTicketRequest\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\"\x9f\x04\n" +
+	"\vExplanation\x12+\n" +
+	"\x05state\x18\x01 \x01(\x0e2\x15.slotd.v1.TicketStateR\x05state\x12\x1a\n" +
+	"\bworkload\x18\x02 \x01(\tR\bworkload\x12&\n" +
+	"\x0eclassification\x18\x03 \x01(\tR\x0eclassification\x12\x14\n" +
+	"\x05nodes\x18\x04 \x03(\tR\x05nodes\x12\x1b\n" +
+	"\x06reason\x18\x05 \x01(\tH\x00R\x06reason\x88\x01\x01\x12%\n" +
+	"\x05limit\x18\x06 \x01(\v2\x0f.slotd.v1.LimitR\x05limit\x12*\n" +
+	"\aholders\x18\a \x03(\v2\x10.slotd.v1.HolderR\aholders\x12#\n" +
+	"\rother_holders\x18\b \x01(\x05R\fotherHolders\x12\x1f\n" +
+	"\bposition\x18\t \x01(\x05H\x01R\bposition\x88\x01\x01\x12@\n" +
+	"\x0eestimated_wait\x18\n" +
+	" \x01(\v2\x19.google.protobuf.DurationR\restimatedWait\x12(\n" +
+	"\x06remedy\x18\v \x01(\v2\x10.slotd.v1.RemedyR\x06remedy\x12%\n" +
+	"\x05error\x18\f \x01(\v2\x0f.slotd.v1.ErrorR\x05error\x12(\n" +
+	"\x06ticket\x18\r \x01(\v2\x10.slotd.v1.TicketR\x06ticketB\t\n" +
+	"\a_reasonB\v\n" +
+	"\t_position\"\x8b\x01\n" +
+	"\x05Limit\x12\x12\n" +
+	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x1a\n" +
+	"\bworkload\x18\x02 \x01(\tR\bworkload\x12\x12\n" +
+	"\x04node\x18\x03 \x01(\tR\x04node\x12\x12\n" +
+	"\x04used\x18\x04 \x01(\x01R\x04used\x12\x14\n" +
+	"\x05limit\x18\x05 \x01(\x01R\x05limit\x12\x14\n" +
+	"\x05needs\x18\x06 \x01(\x01R\x05needs\"\xd1\x01\n" +
+	"\x06Holder\x12\x1a\n" +
+	"\bworkload\x18\x01 \x01(\tR\bworkload\x12\x10\n" +
+	"\x03org\x18\x02 \x01(\tR\x03org\x12\x12\n" +
+	"\x04user\x18\x03 \x01(\tR\x04user\x12\x18\n" +
+	"\aqueries\x18\x04 \x01(\x05R\aqueries\x12\x14\n" +
+	"\x05slots\x18\x05 \x01(\x05R\x05slots\x12#\n" +
+	"\roldest_ticket\x18\x06 \x01(\tR\foldestTicket\x120\n" +
+	"\x05since\x18\a \x01(\v2\x1a.google.protobuf.TimestampR\x05since\"b\n" +
+	"\x06Remedy\x12\x16\n" +
+	"\x06advice\x18\x01 \x01(\tR\x06advice\x12\x18\n" +
+	"\asetting\x18\x02 \x01(\tR\asetting\x12\x14\n" +
+	"\x05value\x18\x03 \x01(\x01R\x05value\x12\x10\n" +
+	"\x03sql\x18\x04 \x01(\tR\x03sql\"\x12\n" +
 	"\x10GetStatusRequest\"\x97\x03\n" +
 	"\x06Status\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\tR\acluster\x12\x18\n" +
@@ -2030,13 +2527,15 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x15\n" +
 	"\x11OUTCOME_COMPLETED\x10\x01\x12\x12\n" +
 	"\x0eOUTCOME_FAILED\x10\x02\x12\x15\n" +
-	"\x11OUTCOME_CANCELLED\x10\x032\xc1\x03\n" +
+	"\x11OUTCOME_CANCELLED\x10\x032\xc3\x04\n" +
 	"\x06Leader\x121\n" +
 	"\x05Admit\x12\x16.slotd.v1.AdmitRequest\x1a\x10.slotd.v1.Ticket\x129\n" +
 	"\tGetTicket\x12\x1a.slotd.v1.GetTicketRequest\x1a\x10.slotd.v1.Ticket\x12=\n" +
 	"\vRenewTicket\x12\x1c.slotd.v1.RenewTicketRequest\x1a\x10.slotd.v1.Ticket\x12A\n" +
 	"\rReleaseTicket\x12\x1e.slotd.v1.ReleaseTicketRequest\x1a\x10.slotd.v1.Ticket\x12J\n" +
-	"\vListTickets\x12\x1c.slotd.v1.ListTicketsRequest\x1a\x1d.slotd.v1.ListTicketsResponse\x129\n" +
+	"\vListTickets\x12\x1c.slotd.v1.ListTicketsRequest\x1a\x1d.slotd.v1.ListTicketsResponse\x128\n" +
+	"\aExplain\x12\x16.slotd.v1.AdmitRequest\x1a\x15.slotd.v1.Explanation\x12F\n" +
+	"\rExplainTicket\x12\x1e.slotd.v1.ExplainTicketRequest\x1a\x15.slotd.v1.Explanation\x129\n" +
 	"\tGetStatus\x12\x1a.slotd.v1.GetStatusRequest\x1a\x10.slotd.v1.Status\x12@\n" +
 	"\tDrainNode\x12\x1a.slotd.v1.DrainNodeRequest\x1a\x17.slotd.v1.DrainResponseB)Z'github.com/slotd/slotd/pkg/api/v1;apiv1b\x06proto3"
 
@@ -2053,7 +2552,7 @@ func file_pkg_api_v1_leader_proto_rawDescGZIP() []byte {
 }
 
 var file_pkg_api_v1_leader_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_pkg_api_v1_leader_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
+var file_pkg_api_v1_leader_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
 var file_pkg_api_v1_leader_proto_goTypes = []any{
 	(TicketState)(0),              // 0: slotd.v1.TicketState
 	(Outcome)(0),                  // 1: slotd.v1.Outcome
@@ -2070,63 +2569,80 @@ var file_pkg_api_v1_leader_proto_goTypes = []any{
 	(*ReleaseTicketRequest)(nil),  // 12: slotd.v1.ReleaseTicketRequest
 	(*ListTicketsRequest)(nil),    // 13: slotd.v1.ListTicketsRequest
 	(*ListTicketsResponse)(nil),   // 14: slotd.v1.ListTicketsResponse
-	(*GetStatusRequest)(nil),      // 15: slotd.v1.GetStatusRequest
-	(*Status)(nil),                // 16: slotd.v1.Status
-	(*NodeStatus)(nil),            // 17: slotd.v1.NodeStatus
-	(*LaneStatus)(nil),            // 18: slotd.v1.LaneStatus
-	(*WorkloadStatus)(nil),        // 19: slotd.v1.WorkloadStatus
-	(*LeaderStatus)(nil),          // 20: slotd.v1.LeaderStatus
-	(*Classification)(nil),        // 21: slotd.v1.Classification
-	nil,                           // 22: slotd.v1.Ticket.SettingsEntry
-	(*durationpb.Duration)(nil),   // 23: google.protobuf.Duration
-	(*timestamppb.Timestamp)(nil), // 24: google.protobuf.Timestamp
-	(*DrainResponse)(nil),         // 25: slotd.v1.DrainResponse
+	(*ExplainTicketRequest)(nil),  // 15: slotd.v1.ExplainTicketRequest
+	(*Explanation)(nil),           // 16: slotd.v1.Explanation
+	(*Limit)(nil),                 // 17: slotd.v1.Limit
+	(*Holder)(nil),                // 18: slotd.v1.Holder
+	(*Remedy)(nil),                // 19: slotd.v1.Remedy
+	(*GetStatusRequest)(nil),      // 20: slotd.v1.GetStatusRequest
+	(*Status)(nil),                // 21: slotd.v1.Status
+	(*NodeStatus)(nil),            // 22: slotd.v1.NodeStatus
+	(*LaneStatus)(nil),            // 23: slotd.v1.LaneStatus
+	(*WorkloadStatus)(nil),        // 24: slotd.v1.WorkloadStatus
+	(*LeaderStatus)(nil),          // 25: slotd.v1.LeaderStatus
+	(*Classification)(nil),        // 26: slotd.v1.Classification
+	nil,                           // 27: slotd.v1.Ticket.SettingsEntry
+	(*durationpb.Duration)(nil),   // 28: google.protobuf.Duration
+	(*timestamppb.Timestamp)(nil), // 29: google.protobuf.Timestamp
+	(*DrainResponse)(nil),         // 30: slotd.v1.DrainResponse
 }
 var file_pkg_api_v1_leader_proto_depIdxs = []int32{
-	23, // 0: slotd.v1.AdmitRequest.timeout:type_name -> google.protobuf.Duration
-	23, // 1: slotd.v1.AdmitRequest.lease:type_name -> google.protobuf.Duration
+	28, // 0: slotd.v1.AdmitRequest.timeout:type_name -> google.protobuf.Duration
+	28, // 1: slotd.v1.AdmitRequest.lease:type_name -> google.protobuf.Duration
 	0,  // 2: slotd.v1.Ticket.state:type_name -> slotd.v1.TicketState
 	6,  // 3: slotd.v1.Ticket.nodes:type_name -> slotd.v1.TicketNode
-	22, // 4: slotd.v1.Ticket.settings:type_name -> slotd.v1.Ticket.SettingsEntry
-	23, // 5: slotd.v1.Ticket.estimated_wait:type_name -> google.protobuf.Duration
-	24, // 6: slotd.v1.Ticket.created_at:type_name -> google.protobuf.Timestamp
-	24, // 7: slotd.v1.Ticket.started_at:type_name -> google.protobuf.Timestamp
-	24, // 8: slotd.v1.Ticket.ended_at:type_name -> google.protobuf.Timestamp
-	23, // 9: slotd.v1.Ticket.lease:type_name -> google.protobuf.Duration
+	27, // 4: slotd.v1.Ticket.settings:type_name -> slotd.v1.Ticket.SettingsEntry
+	28, // 5: slotd.v1.Ticket.estimated_wait:type_name -> google.protobuf.Duration
+	29, // 6: slotd.v1.Ticket.created_at:type_name -> google.protobuf.Timestamp
+	29, // 7: slotd.v1.Ticket.started_at:type_name -> google.protobuf.Timestamp
+	29, // 8: slotd.v1.Ticket.ended_at:type_name -> google.protobuf.Timestamp
+	28, // 9: slotd.v1.Ticket.lease:type_name -> google.protobuf.Duration
 	7,  // 10: slotd.v1.Ticket.progress:type_name -> slotd.v1.Progress
 	8,  // 11: slotd.v1.Ticket.error:type_name -> slotd.v1.Error
 	4,  // 12: slotd.v1.Ticket.other_leaders:type_name -> slotd.v1.LeaderAddress
-	23, // 13: slotd.v1.DrainNodeRequest.grace:type_name -> google.protobuf.Duration
+	28, // 13: slotd.v1.DrainNodeRequest.grace:type_name -> google.protobuf.Duration
 	8,  // 14: slotd.v1.ErrorResponse.error:type_name -> slotd.v1.Error
-	23, // 15: slotd.v1.GetTicketRequest.wait:type_name -> google.protobuf.Duration
+	28, // 15: slotd.v1.GetTicketRequest.wait:type_name -> google.protobuf.Duration
 	7,  // 16: slotd.v1.RenewTicketRequest.progress:type_name -> slotd.v1.Progress
 	1,  // 17: slotd.v1.ReleaseTicketRequest.outcome:type_name -> slotd.v1.Outcome
 	0,  // 18: slotd.v1.ListTicketsRequest.state:type_name -> slotd.v1.TicketState
 	3,  // 19: slotd.v1.ListTicketsResponse.tickets:type_name -> slotd.v1.Ticket
-	17, // 20: slotd.v1.Status.nodes:type_name -> slotd.v1.NodeStatus
-	19, // 21: slotd.v1.Status.workloads:type_name -> slotd.v1.WorkloadStatus
-	20, // 22: slotd.v1.Status.leaders:type_name -> slotd.v1.LeaderStatus
-	21, // 23: slotd.v1.Status.classification:type_name -> slotd.v1.Classification
-	18, // 24: slotd.v1.NodeStatus.lanes:type_name -> slotd.v1.LaneStatus
-	2,  // 25: slotd.v1.Leader.Admit:input_type -> slotd.v1.AdmitRequest
-	10, // 26: slotd.v1.Leader.GetTicket:input_type -> slotd.v1.GetTicketRequest
-	11, // 27: slotd.v1.Leader.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
-	12, // 28: slotd.v1.Leader.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
-	13, // 29: slotd.v1.Leader.ListTickets:input_type -> slotd.v1.ListTicketsRequest
-	15, // 30: slotd.v1.Leader.GetStatus:input_type -> slotd.v1.GetStatusRequest
-	5,  // 31: slotd.v1.Leader.DrainNode:input_type -> slotd.v1.DrainNodeRequest
-	3,  // 32: slotd.v1.Leader.Admit:output_type -> slotd.v1.Ticket
-	3,  // 33: slotd.v1.Leader.GetTicket:output_type -> slotd.v1.Ticket
-	3,  // 34: slotd.v1.Leader.RenewTicket:output_type -> slotd.v1.Ticket
-	3,  // 35: slotd.v1.Leader.ReleaseTicket:output_type -> slotd.v1.Ticket
-	14, // 36: slotd.v1.Leader.ListTickets:output_type -> slotd.v1.ListTicketsResponse
-	16, // 37: slotd.v1.Leader.GetStatus:output_type -> slotd.v1.Status
-	25, // 38: slotd.v1.Leader.DrainNode:output_type -> slotd.v1.DrainResponse
-	32, // [32:39] is the sub-list for method output_type
-	25, // [25:32] is the sub-list for method input_type
-	25, // [25:25] is the sub-list for extension type_name
-	25, // [25:25] is the sub-list for extension extendee
-	0,  // [0:25] is the sub-list for field type_name
+	0,  // 20: slotd.v1.Explanation.state:type_name -> slotd.v1.TicketState
+	17, // 21: slotd.v1.Explanation.limit:type_name -> slotd.v1.Limit
+	18, // 22: slotd.v1.Explanation.holders:type_name -> slotd.v1.Holder
+	28, // 23: slotd.v1.Explanation.estimated_wait:type_name -> google.protobuf.Duration
+	19, // 24: slotd.v1.Explanation.remedy:type_name -> slotd.v1.Remedy
+	8,  // 25: slotd.v1.Explanation.error:type_name -> slotd.v1.Error
+	3,  // 26: slotd.v1.Explanation.ticket:type_name -> slotd.v1.Ticket
+	29, // 27: slotd.v1.Holder.since:type_name -> google.protobuf.Timestamp
+	22, // 28: slotd.v1.Status.nodes:type_name -> slotd.v1.NodeStatus
+	24, // 29: slotd.v1.Status.workloads:type_name -> slotd.v1.WorkloadStatus
+	25, // 30: slotd.v1.Status.leaders:type_name -> slotd.v1.LeaderStatus
+	26, // 31: slotd.v1.Status.classification:type_name -> slotd.v1.Classification
+	23, // 32: slotd.v1.NodeStatus.lanes:type_name -> slotd.v1.LaneStatus
+	2,  // 33: slotd.v1.Leader.Admit:input_type -> slotd.v1.AdmitRequest
+	10, // 34: slotd.v1.Leader.GetTicket:input_type -> slotd.v1.GetTicketRequest
+	11, // 35: slotd.v1.Leader.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
+	12, // 36: slotd.v1.Leader.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
+	13, // 37: slotd.v1.Leader.ListTickets:input_type -> slotd.v1.ListTicketsRequest
+	2,  // 38: slotd.v1.Leader.Explain:input_type -> slotd.v1.AdmitRequest
+	15, // 39: slotd.v1.Leader.ExplainTicket:input_type -> slotd.v1.ExplainTicketRequest
+	20, // 40: slotd.v1.Leader.GetStatus:input_type -> slotd.v1.GetStatusRequest
+	5,  // 41: slotd.v1.Leader.DrainNode:input_type -> slotd.v1.DrainNodeRequest
+	3,  // 42: slotd.v1.Leader.Admit:output_type -> slotd.v1.Ticket
+	3,  // 43: slotd.v1.Leader.GetTicket:output_type -> slotd.v1.Ticket
+	3,  // 44: slotd.v1.Leader.RenewTicket:output_type -> slotd.v1.Ticket
+	3,  // 45: slotd.v1.Leader.ReleaseTicket:output_type -> slotd.v1.Ticket
+	14, // 46: slotd.v1.Leader.ListTickets:output_type -> slotd.v1.ListTicketsResponse
+	16, // 47: slotd.v1.Leader.Explain:output_type -> slotd.v1.Explanation
+	16, // 48: slotd.v1.Leader.ExplainTicket:output_type -> slotd.v1.Explanation
+	21, // 49: slotd.v1.Leader.GetStatus:output_type -> slotd.v1.Status
+	30, // 50: slotd.v1.Leader.DrainNode:output_type -> slotd.v1.DrainResponse
+	42, // [42:51] is the sub-list for method output_type
+	33, // [33:42] is the sub-list for method input_type
+	33, // [33:33] is the sub-list for extension type_name
+	33, // [33:33] is the sub-list for extension extendee
+	0,  // [0:33] is the sub-list for field type_name
 }
 
 func init() { file_pkg_api_v1_leader_proto_init() }
@@ -2139,13 +2655,14 @@ func file_pkg_api_v1_leader_proto_init() {
 	file_pkg_api_v1_leader_proto_msgTypes[6].OneofWrappers = []any{}
 	file_pkg_api_v1_leader_proto_msgTypes[10].OneofWrappers = []any{}
 	file_pkg_api_v1_leader_proto_msgTypes[12].OneofWrappers = []any{}
+	file_pkg_api_v1_leader_proto_msgTypes[14].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pkg_api_v1_leader_proto_rawDesc), len(file_pkg_api_v1_leader_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   21,
+			NumMessages:   26,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

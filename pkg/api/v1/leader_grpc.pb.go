@@ -24,6 +24,8 @@ const (
 	Leader_RenewTicket_FullMethodName   = "/slotd.v1.Leader/RenewTicket"
 	Leader_ReleaseTicket_FullMethodName = "/slotd.v1.Leader/ReleaseTicket"
 	Leader_ListTickets_FullMethodName   = "/slotd.v1.Leader/ListTickets"
+	Leader_Explain_FullMethodName       = "/slotd.v1.Leader/Explain"
+	Leader_ExplainTicket_FullMethodName = "/slotd.v1.Leader/ExplainTicket"
 	Leader_GetStatus_FullMethodName     = "/slotd.v1.Leader/GetStatus"
 	Leader_DrainNode_FullMethodName     = "/slotd.v1.Leader/DrainNode"
 )
@@ -45,6 +47,9 @@ type LeaderClient interface {
 	// ReleaseTicket ends a running or queued ticket. It can be repeated.
 	ReleaseTicket(ctx context.Context, in *ReleaseTicketRequest, opts ...grpc.CallOption) (*Ticket, error)
 	ListTickets(ctx context.Context, in *ListTicketsRequest, opts ...grpc.CallOption) (*ListTicketsResponse, error)
+	// Explain says what would become of a query if it were sent now. It changes nothing.
+	Explain(ctx context.Context, in *AdmitRequest, opts ...grpc.CallOption) (*Explanation, error)
+	ExplainTicket(ctx context.Context, in *ExplainTicketRequest, opts ...grpc.CallOption) (*Explanation, error)
 	GetStatus(ctx context.Context, in *GetStatusRequest, opts ...grpc.CallOption) (*Status, error)
 	// DrainNode stops a node from taking new work, or undoes that.
 	DrainNode(ctx context.Context, in *DrainNodeRequest, opts ...grpc.CallOption) (*DrainResponse, error)
@@ -108,6 +113,26 @@ func (c *leaderClient) ListTickets(ctx context.Context, in *ListTicketsRequest, 
 	return out, nil
 }
 
+func (c *leaderClient) Explain(ctx context.Context, in *AdmitRequest, opts ...grpc.CallOption) (*Explanation, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Explanation)
+	err := c.cc.Invoke(ctx, Leader_Explain_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *leaderClient) ExplainTicket(ctx context.Context, in *ExplainTicketRequest, opts ...grpc.CallOption) (*Explanation, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Explanation)
+	err := c.cc.Invoke(ctx, Leader_ExplainTicket_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *leaderClient) GetStatus(ctx context.Context, in *GetStatusRequest, opts ...grpc.CallOption) (*Status, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Status)
@@ -145,6 +170,9 @@ type LeaderServer interface {
 	// ReleaseTicket ends a running or queued ticket. It can be repeated.
 	ReleaseTicket(context.Context, *ReleaseTicketRequest) (*Ticket, error)
 	ListTickets(context.Context, *ListTicketsRequest) (*ListTicketsResponse, error)
+	// Explain says what would become of a query if it were sent now. It changes nothing.
+	Explain(context.Context, *AdmitRequest) (*Explanation, error)
+	ExplainTicket(context.Context, *ExplainTicketRequest) (*Explanation, error)
 	GetStatus(context.Context, *GetStatusRequest) (*Status, error)
 	// DrainNode stops a node from taking new work, or undoes that.
 	DrainNode(context.Context, *DrainNodeRequest) (*DrainResponse, error)
@@ -172,6 +200,12 @@ func (UnimplementedLeaderServer) ReleaseTicket(context.Context, *ReleaseTicketRe
 }
 func (UnimplementedLeaderServer) ListTickets(context.Context, *ListTicketsRequest) (*ListTicketsResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method ListTickets not implemented")
+}
+func (UnimplementedLeaderServer) Explain(context.Context, *AdmitRequest) (*Explanation, error) {
+	return nil, status.Error(codes.Unimplemented, "method Explain not implemented")
+}
+func (UnimplementedLeaderServer) ExplainTicket(context.Context, *ExplainTicketRequest) (*Explanation, error) {
+	return nil, status.Error(codes.Unimplemented, "method ExplainTicket not implemented")
 }
 func (UnimplementedLeaderServer) GetStatus(context.Context, *GetStatusRequest) (*Status, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetStatus not implemented")
@@ -290,6 +324,42 @@ func _Leader_ListTickets_Handler(srv interface{}, ctx context.Context, dec func(
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Leader_Explain_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(AdmitRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(LeaderServer).Explain(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Leader_Explain_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(LeaderServer).Explain(ctx, req.(*AdmitRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Leader_ExplainTicket_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ExplainTicketRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(LeaderServer).ExplainTicket(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Leader_ExplainTicket_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(LeaderServer).ExplainTicket(ctx, req.(*ExplainTicketRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Leader_GetStatus_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(GetStatusRequest)
 	if err := dec(in); err != nil {
@@ -352,6 +422,14 @@ var Leader_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "ListTickets",
 			Handler:    _Leader_ListTickets_Handler,
+		},
+		{
+			MethodName: "Explain",
+			Handler:    _Leader_Explain_Handler,
+		},
+		{
+			MethodName: "ExplainTicket",
+			Handler:    _Leader_ExplainTicket_Handler,
 		},
 		{
 			MethodName: "GetStatus",

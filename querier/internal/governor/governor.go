@@ -103,7 +103,7 @@ func (r *rules) workloadOf(o Owner) (string, *scheduler.RefusalError) {
 	case Mutation:
 		o.Workload = r.policy.MutationWorkload
 	}
-	workload, refusal := r.router.Classify(scheduler.Request{Workload: o.Workload})
+	workload, _, refusal := r.router.Classify(scheduler.Request{Workload: o.Workload})
 	if refusal != nil {
 		return o.Workload, refusal
 	}
