@@ -34,6 +34,7 @@ lint: $(TOOLS)/golangci-lint $(TOOLS)/buf
 
 generate: $(TOOLS)/buf $(TOOLS)/protoc-gen-go $(TOOLS)/protoc-gen-go-grpc
 	buf generate
+	buf generate --template internal/openapi/buf.gen.yaml
 
 # Tools are built apart, so that their dependencies stay out of go.mod.
 $(TOOLS)/golangci-lint:

@@ -43,6 +43,7 @@ func (l *Leader) Admit(ctx context.Context, q Query) (*Ticket, error) {
 // admit is the way of a classified query. If it reports false, the ticket has
 // ended and holds nothing.
 func (l *Leader) admit(t *Ticket) bool {
+	t.enter(queueSpan, nil)
 	t.locked(func() { t.setTimer(t.timeout) })
 	for backoff := firstBackoff; ; backoff = min(2*backoff, maxBackoff) {
 		if !t.bypass {
@@ -90,11 +91,15 @@ func (l *Leader) startEarly(t *Ticket) (tried bool, _ error) {
 
 // start takes the nodes and makes the ticket a running one, or else holds nothing.
 func (t *Ticket) start(hold *agents.Hold, grant uplink.Grant, committed func(time.Duration) bool) error {
+	t.enter(reserveSpan, nil)
 	validUntil, err := hold.Take(t.ctx, grant.StartBy, committed)
 	if err == nil {
 		if err = t.begin(hold, validUntil); err != nil {
 			hold.Release()
 		}
+	}
+	if err != nil {
+		t.enter(queueSpan, err)
 	}
 	return err
 }

@@ -10,13 +10,8 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/slotd/slotd/leader/internal/listing"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
-
-func (t *Ticket) key() listing.Key {
-	return listing.Key{CreatedNanos: t.created.UnixNano(), ID: t.ID()}
-}
 
 // describe returns the ticket as the API shows it. For a queued one it gives
 // the reason that this leader knows; the arbiter's is added on the way out.

@@ -1,6 +1,7 @@
 package leader
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -11,6 +12,8 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+	"go.opentelemetry.io/otel"
+	oteltrace "go.opentelemetry.io/otel/trace"
 
 	"github.com/slotd/slotd/internal/process"
 	"github.com/slotd/slotd/internal/store"
@@ -40,7 +43,7 @@ type Config struct {
 	// Listen is the gRPC address, for clients and other leaders: a free loopback
 	// port if empty.
 	Listen string
-	// HTTP serves the HTTP API, /healthz, /readyz and /metrics, if set.
+	// HTTP serves the HTTP API, the console, /healthz, /readyz and /metrics, if set.
 	HTTP string
 	// Gossip is memberlist's address: a free port on Listen's host if empty, or "off".
 	Gossip string
@@ -59,6 +62,9 @@ type Config struct {
 	// RecordFile, if set, gets a row for each of this leader's tickets as it ends: a
 	// trace for `slotd simulate` and `slotd replay`.
 	RecordFile string
+	// TracerProvider gets the spans of queries whose callers' traces are sampled. It is
+	// OpenTelemetry's global one if nil.
+	TracerProvider oteltrace.TracerProvider
 	// Logger is slog.Default() if nil.
 	Logger *slog.Logger
 }
@@ -73,6 +79,8 @@ type Leader struct {
 	uplink       *uplink.Uplink
 	tickets      *table
 	metrics      metrics
+	activity     activity
+	tracer       oteltrace.Tracer
 	// recorder is nil unless a trace is recorded.
 	recorder *trace.Recorder
 
@@ -97,7 +105,7 @@ func Start(ctx context.Context, cfg Config) (*Leader, error) {
 	for _, warning := range warnings {
 		proc.Log.Warn(warning)
 	}
-	l := &Leader{proc: proc, stops: []func(){proc.Close}}
+	l := &Leader{proc: proc, stops: []func(){proc.Close}, tracer: cmp.Or(cfg.TracerProvider, otel.GetTracerProvider()).Tracer(tracerName)}
 	l.tickets = newTable(l)
 	if err = l.startRecording(cfg.RecordFile); err == nil {
 		err = l.join(ctx, rules)

@@ -13,6 +13,7 @@ import (
 
 // begin makes the ticket a running one.
 func (t *Ticket) begin(hold *agents.Hold, validUntil time.Time) (err error) {
+	now := time.Now()
 	t.locked(func() {
 		if loss := hold.Loss(); loss != nil {
 			err = loss
@@ -22,18 +23,21 @@ func (t *Ticket) begin(hold *agents.Hold, validUntil time.Time) (err error) {
 			err = context.Canceled
 			return
 		}
-		t.run(hold, validUntil, time.Now())
+		t.run(hold, validUntil, now)
 	})
 	if err == nil {
+		t.enter(runSpan, nil)
 		t.changed.Notify()
-		t.leader.metrics.waited.WithLabelValues(t.Workload()).Observe(time.Since(t.created).Seconds())
+		t.leader.activity.start(now, now.Sub(t.created))
+		t.leader.metrics.waited.WithLabelValues(t.Workload()).Observe(now.Sub(t.created).Seconds())
 	}
 	return err
 }
 
 // run sets the state and the timer of a running ticket. It needs t.mu.
 func (t *Ticket) run(hold *agents.Hold, validUntil, started time.Time) {
-	t.state, t.hold, t.started, t.validUntil, t.refusal = running, hold, started, validUntil, nil
+	t.setState(running)
+	t.hold, t.started, t.validUntil, t.refusal = hold, started, validUntil, nil
 	if !t.embedded {
 		t.setTimer(time.Until(validUntil))
 		return

@@ -72,7 +72,8 @@ func (t *Ticket) stop(e ending) *agents.Hold {
 			e = neverRan(e)
 		}
 		t.nodes, hold = t.placement(), t.hold
-		t.state, t.ending, t.ended = e.state, e, time.Now()
+		t.setState(e.state)
+		t.ending, t.ended = e, time.Now()
 		if t.timer != nil {
 			t.timer.Stop()
 		}
@@ -89,6 +90,7 @@ func (t *Ticket) stop(e ending) *agents.Hold {
 	if was.Ended() {
 		return nil
 	}
+	t.spans.finish(e)
 	t.changed.Notify()
 	if e.moved && was == running {
 		hold.Abandon()
@@ -96,7 +98,10 @@ func (t *Ticket) stop(e ending) *agents.Hold {
 		return nil
 	}
 	t.leader.metrics.ended.WithLabelValues(t.seat.Workload, apijson.Word(e.state), e.cause.GetCode()).Inc()
-	if e.state == lost {
+	switch e.state {
+	case rejected:
+		t.leader.activity.reject()
+	case lost:
 		t.leader.proc.Log.Warn("ticket lost", "ticket", t.ID(), "workload", t.seat.Workload, "reason", e.cause.GetMessage())
 	}
 	return hold // A queued ticket has none, and is cleared up by admit, which has just been woken.

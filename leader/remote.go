@@ -3,7 +3,6 @@ package leader
 import (
 	"cmp"
 	"context"
-	"slices"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -11,6 +10,7 @@ import (
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/internal/text"
+	"github.com/slotd/slotd/internal/tracing"
 	"github.com/slotd/slotd/internal/wire"
 	"github.com/slotd/slotd/leader/internal/listing"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
@@ -33,7 +33,7 @@ type remote struct {
 }
 
 func (r remote) Admit(ctx context.Context, req *apiv1.AdmitRequest) (*apiv1.Ticket, error) {
-	fresh, err := r.newTicket(context.WithoutCancel(ctx), req, false)
+	fresh, err := r.newTicket(tracing.FromGRPC(context.WithoutCancel(ctx)), req, false)
 	if err != nil {
 		return nil, err
 	}
@@ -206,15 +206,16 @@ func (r remote) ListTickets(_ context.Context, req *apiv1.ListTicketsRequest) (*
 	if err != nil {
 		return nil, err
 	}
-	wanted := slices.DeleteFunc(r.tickets.list(filter.WantsEnded()), func(t *Ticket) bool {
-		return !filter.Wants(t.key(), t.currentState(), t.seat.Workload, t.seat.Org, t.seat.User)
-	})
-	page, more := listing.Page(filter, wanted, (*Ticket).key)
-	described := make([]*apiv1.Ticket, len(page))
-	for i, t := range page {
-		described[i] = t.describe()
+	var wanted []listing.Entry
+	for _, t := range r.tickets.list(filter.WantsEnded()) {
+		var key listing.Key
+		var state apiv1.TicketState
+		t.locked(func() { key, state = filter.Key(t.ID(), t.created, t.ended), t.state })
+		if filter.Wants(key, state, t.seat.Workload, t.seat.Org, t.seat.User) {
+			wanted = append(wanted, listing.Entry{Key: key, Describe: t.describe})
+		}
 	}
-	return listing.Response(described, more), nil
+	return filter.Page(wanted, false), nil
 }
 
 func (r remote) GetStatus(ctx context.Context, _ *apiv1.GetStatusRequest) (*apiv1.Status, error) {

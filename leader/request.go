@@ -44,7 +44,7 @@ func (l *Leader) newTicket(ctx context.Context, req *apiv1.AdmitRequest, embedde
 	}
 	t := &Ticket{
 		leader: l, caller: ctx, embedded: embedded, bypass: workload.Bypass, timeout: timeout, created: time.Now(),
-		state: queued, basis: basis, settings: workload.EngineSettings,
+		state: queued, basis: basis, spans: spansFor(ctx), settings: workload.EngineSettings,
 	}
 	if req.GetIdempotencyKey() != "" || l.recorder != nil {
 		t.request = req
@@ -64,6 +64,7 @@ func (l *Leader) refuse(t *Ticket, why *apiv1.Error) error {
 }
 
 func (l *Leader) countRefusal(why *apiv1.Error) error {
+	l.activity.reject()
 	l.metrics.refused.WithLabelValues(why.GetCode()).Inc()
 	return why
 }

@@ -34,6 +34,7 @@ type Ticket struct {
 	timeout          time.Duration
 	created          time.Time
 	seat             uplink.Seat
+	spans            *spans
 	// ctx is derived from caller.
 	ctx, caller context.Context //nolint:containedctx // The context is what a ticket hands out.
 	cancel      context.CancelCauseFunc
@@ -82,8 +83,8 @@ func (t *Ticket) Settings() (settings map[string]string) {
 
 // Context ends with the ticket, before its slots go to another query. Run the
 // query under it. If the ticket was lost or someone cancelled it, context.Cause
-// returns an *apiv1.Error that says why.
-func (t *Ticket) Context() context.Context { return t.ctx }
+// returns an *apiv1.Error that says why. In a sampled trace it has the ticket's span.
+func (t *Ticket) Context() context.Context { return t.spans.into(t.ctx) }
 
 // Nodes returns where the query runs, with its present allowance on each.
 func (t *Ticket) Nodes() []*apiv1.TicketNode {
@@ -130,8 +131,23 @@ func (t *Ticket) currentState() (state apiv1.TicketState) {
 	return state
 }
 
+// beginWaiting and setState need t.mu. They keep the count of those that wait.
+func (t *Ticket) beginWaiting() {
+	if !t.waits && t.state == queued {
+		t.leader.activity.queue(1)
+	}
+	t.waits = true
+}
+
+func (t *Ticket) setState(state apiv1.TicketState) {
+	if t.waits && t.state == queued {
+		t.leader.activity.queue(-1)
+	}
+	t.state = state
+}
+
 func (t *Ticket) retrying(why error) {
-	t.locked(func() { t.waits, t.refusal = true, why })
+	t.locked(func() { t.beginWaiting(); t.refusal = why })
 	t.changed.Notify()
 	t.leader.metrics.retries.Inc()
 	t.leader.proc.Log.Debug("retrying a reservation", "ticket", t.ID(), "reason", why)
@@ -146,7 +162,7 @@ func (t *Ticket) lastRefusal() (why error) {
 type seatHolder struct{ *Ticket }
 
 func (h seatHolder) Queued() {
-	h.locked(func() { h.waits = true })
+	h.locked(h.beginWaiting)
 	h.changed.Notify()
 }
 

@@ -20,6 +20,9 @@ import (
 // callWait bounds a call that does not wait in the queue.
 const callWait = 15 * time.Second
 
+// openers make each command's client from its flags, for the command and its completions.
+var openers = map[*cobra.Command]func() (*client.Client, error){}
+
 // connect makes cmd a client of the leader at --server.
 func connect(cmd *cobra.Command, body func(ctx context.Context, c *client.Client, args []string) error) {
 	server := define(cmd.Flags(), "server", "URL", client.DefaultServer, setting.String, "one or more leaders, as http://HOST:PORT,… or with https, grpc or grpcs")
@@ -27,16 +30,19 @@ func connect(cmd *cobra.Command, body func(ctx context.Context, c *client.Client
 	var files security.TLS
 	bindTLS(cmd.Flags(), &files, "tls", "on the link to the leader")
 	bindServerName(cmd.Flags(), &files, "tls")
-	cmd.RunE = action(func(ctx context.Context, args []string) error {
+	openers[cmd] = func() (*client.Client, error) {
 		token := os.Getenv(tokenVariable)
 		if *tokenFile != "" {
 			token = "" // As with other settings, the flag wins.
 		}
 		token, err := auth.ReadSecret("the token", token, *tokenFile)
 		if err != nil {
-			return usage(err)
+			return nil, err
 		}
-		c, err := client.New(*server, client.WithToken(token), client.WithTLS(files))
+		return client.New(*server, client.WithToken(token), client.WithTLS(files))
+	}
+	cmd.RunE = action(func(ctx context.Context, args []string) error {
+		c, err := openers[cmd]()
 		if err != nil {
 			return usage(err)
 		}

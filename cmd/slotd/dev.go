@@ -12,6 +12,7 @@ import (
 	"sync"
 
 	"github.com/spf13/cobra"
+	"go.opentelemetry.io/otel/trace"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/slotd/slotd/internal/embedetcd"
@@ -32,6 +33,7 @@ type devCluster struct {
 	http, cluster          string
 	security               security.Config
 	record                 *string
+	tracer                 trace.TracerProvider
 
 	tempDir string
 	etcd    *embedetcd.Member
@@ -71,6 +73,11 @@ is on: 3 nodes a query, chosen by stream.`,
 			slog.Warn("etcd's usual address is in use, so it gets a free port", "address", d.etcdConfig.Listen)
 			d.etcdConfig.Listen = transport.FreeLoopback
 		}
+		var flush func()
+		if d.tracer, flush, err = exportSpans(ctx); err != nil {
+			return err
+		}
+		defer flush()
 		return serve(ctx, func(ctx context.Context) (*devCluster, error) {
 			if err := d.start(ctx, rules); err != nil {
 				d.Close()
@@ -134,7 +141,9 @@ func (d *devCluster) start(ctx context.Context, rules *policy.Policy) (err error
 	}
 	err = starting.Wait()
 	for i := len(d.leaders) - 1; i >= 0 && err == nil; i-- {
-		cfg := leader.Config{Etcd: etcd, Cluster: d.cluster, Name: "leader-" + strconv.Itoa(i+1), HTTP: transport.FreeLoopback, Policy: rules, Security: d.security}
+		cfg := leader.Config{
+			Etcd: etcd, Cluster: d.cluster, Name: "leader-" + strconv.Itoa(i+1), HTTP: transport.FreeLoopback, Policy: rules, Security: d.security, TracerProvider: d.tracer,
+		}
 		if i == 0 {
 			cfg.HTTP, cfg.RecordFile = d.http, *d.record
 		}
@@ -151,6 +160,7 @@ func (d *devCluster) welcome(ctx context.Context, demo bool) {
 		t.row("  leader-"+strconv.Itoa(i+1), "http://"+l.HTTPAddress(), "grpc://"+l.Address())
 	}
 	t.row("  etcd", d.etcd.Endpoint())
+	t.row("  console", "http://"+d.leaders[0].HTTPAddress()+"/console/")
 	_ = t.print() // The cluster is of use even if nobody reads this.
 	server := "http://" + d.leaders[0].HTTPAddress()
 	if demo {

@@ -15,11 +15,13 @@ import (
 
 const defaultHTTP = "127.0.0.1:7070"
 
+var presets = []string{policy.OpenObserve, policy.Nano, policy.Loki, policy.Empty}
+
 // policyFlags say where a start-up policy comes from.
 type policyFlags struct{ preset, file string }
 
 func (f *policyFlags) bindPreset(flags *pflag.FlagSet) {
-	bind(flags, &f.preset, "preset", "NAME", policy.OpenObserve, setting.OneOf(policy.OpenObserve, policy.Nano, policy.Loki, policy.Empty),
+	bind(flags, &f.preset, "preset", "NAME", policy.OpenObserve, setting.OneOf(presets...),
 		"the built-in policy: openobserve, nano, loki or empty")
 }
 
@@ -60,9 +62,14 @@ func leaderCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		tracer, flush, err := exportSpans(ctx)
+		if err != nil {
+			return err
+		}
+		defer flush()
 		return serve(ctx, func(ctx context.Context) (*leader.Leader, error) {
 			return leader.Start(ctx, leader.Config{
-				Etcd: m.etcd, Cluster: m.cluster, Name: m.name, Policy: rules, EtcdQuotaBytes: *quota, RecordFile: *record,
+				Etcd: m.etcd, Cluster: m.cluster, Name: m.name, Policy: rules, EtcdQuotaBytes: *quota, RecordFile: *record, TracerProvider: tracer,
 				Listen: m.listen, HTTP: m.http, Gossip: m.gossip, Advertise: m.advertise, Security: m.security,
 			})
 		})

@@ -75,8 +75,8 @@ by SLOTD_ETCD, --log-level by SLOTD_LOG_LEVEL, and so on. The work groups are
 set by the O2_WORK_GROUP_* variables.`,
 		SilenceUsage: true, SilenceErrors: true,
 	}
-	level := define(root.PersistentFlags(), "log-level", "LEVEL", "info", setting.OneOf("debug", "info", "warn", "error"), "debug, info, warn or error")
-	format := define(root.PersistentFlags(), "log-format", "FORMAT", "text", setting.OneOf("text", "json"), "text or json")
+	level := define(root.PersistentFlags(), "log-level", "LEVEL", "info", setting.OneOf(flagWords["log-level"]...), "debug, info, warn or error")
+	format := define(root.PersistentFlags(), "log-format", "FORMAT", "text", setting.OneOf(flagWords["log-format"]...), "text or json")
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
 		if err := applyEnvironment(cmd.Flags()); err != nil {
 			return usage(err)
@@ -92,13 +92,14 @@ set by the O2_WORK_GROUP_* variables.`,
 		"serve":  {devCommand(), etcdCommand(), leaderCommand(), agentCommand(), proxyCommand()},
 		"use":    {runCommand(), statusCommand(), ticketsCommand(), explainCommand(), cancelCommand(), drainCommand(), replayCommand()},
 		"policy": append(tableCommands(), policyCommand(), sqlCommand()),
-		"":       {capacityCommand(), simulateCommand(), credentialsCommand()},
+		"":       {capacityCommand(), simulateCommand(), credentialsCommand(), versionCommand()},
 	} {
 		for _, cmd := range commands {
 			cmd.GroupID = group
 			root.AddCommand(cmd)
 		}
 	}
+	addCompletions(root)
 	return root
 }
 

@@ -20,6 +20,7 @@ import (
 	"github.com/slotd/slotd/internal/apijson"
 	"github.com/slotd/slotd/internal/child"
 	"github.com/slotd/slotd/internal/setting"
+	"github.com/slotd/slotd/internal/tracing"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/pkg/client"
 )
@@ -61,7 +62,7 @@ The command's environment has:
 		signals := make(chan os.Signal, 8)
 		signal.Notify(signals, child.Signals()...)
 		defer signal.Stop(signals)
-		ctx, cancel := context.WithCancel(ctx)
+		ctx, cancel := context.WithCancel(tracing.FromEnvironment(ctx))
 		defer cancel()
 		ticket, err := admitUnlessSignalled(ctx, cancel, c, q, signals)
 		if err == nil {

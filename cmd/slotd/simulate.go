@@ -17,7 +17,6 @@ import (
 	"github.com/slotd/slotd/internal/simulate"
 	"github.com/slotd/slotd/internal/text"
 	"github.com/slotd/slotd/internal/trace"
-	"github.com/slotd/slotd/pkg/policy"
 	"github.com/slotd/slotd/querier"
 )
 
@@ -79,7 +78,7 @@ func (s *simulation) clusters(first policyFlags) (clusters []simulate.Cluster, _
 	}
 	warn(node.Warnings)
 	sources := []policyFlags{first}
-	if slices.Contains([]string{policy.OpenObserve, policy.Nano, policy.Loki, policy.Empty}, s.compare) {
+	if slices.Contains(presets, s.compare) {
 		sources = append(sources, policyFlags{preset: s.compare})
 	} else if s.compare != "" {
 		sources = append(sources, policyFlags{first.preset, s.compare})
@@ -104,7 +103,7 @@ func (s *simulation) run(clusters []simulate.Cluster, queries []trace.Query) (re
 			return nil, fmt.Errorf("%s: %w", c.Name, err)
 		} else {
 			reports = append(reports, report)
-			fmt.Fprintf(os.Stderr, "%s meets the target with %s, and not with one less.\n", text.Printable(c.Name), count(report.Nodes, "node"))
+			fmt.Fprintf(os.Stderr, "%s needs %s to meet the target.\n", text.Printable(c.Name), count(report.Nodes, "node"))
 		}
 	}
 	return reports, nil

@@ -232,7 +232,7 @@ func (d decoder) enum(word string, enum protoreflect.EnumDescriptor) (protorefle
 	var words []string
 	for i := range enum.Values().Len() {
 		number := enum.Values().Get(i).Number()
-		if words = append(words, enumWord(enum, number)); strings.EqualFold(word, words[i]) {
+		if words = append(words, EnumWord(enum, number)); strings.EqualFold(word, words[i]) {
 			return protoreflect.ValueOfEnum(number), nil
 		}
 	}

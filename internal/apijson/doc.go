@@ -12,8 +12,8 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 )
 
-// enumWord returns a value's name in lower case, without its enum's prefix.
-func enumWord(enum protoreflect.EnumDescriptor, number protoreflect.EnumNumber) string {
+// EnumWord returns a value's name in lower case, without its enum's prefix.
+func EnumWord(enum protoreflect.EnumDescriptor, number protoreflect.EnumNumber) string {
 	prefix := strings.TrimSuffix(string(enum.Values().ByNumber(0).Name()), "UNSPECIFIED")
 	value := enum.Values().ByNumber(number)
 	if value == nil {
@@ -23,4 +23,4 @@ func enumWord(enum protoreflect.EnumDescriptor, number protoreflect.EnumNumber) 
 }
 
 // Word returns an enum value as the API writes it.
-func Word(e protoreflect.Enum) string { return enumWord(e.Descriptor(), e.Number()) }
+func Word(e protoreflect.Enum) string { return EnumWord(e.Descriptor(), e.Number()) }

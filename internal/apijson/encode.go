@@ -114,7 +114,7 @@ func appendValue(out []byte, field protoreflect.FieldDescriptor, value protorefl
 	case protoreflect.MessageKind:
 		return appendMessage(out, value.Message())
 	case protoreflect.EnumKind:
-		return text.AppendJSON(out, enumWord(field.Enum(), value.Enum()))
+		return text.AppendJSON(out, EnumWord(field.Enum(), value.Enum()))
 	case protoreflect.BoolKind:
 		return strconv.AppendBool(out, value.Bool())
 	case protoreflect.Int32Kind, protoreflect.Int64Kind:

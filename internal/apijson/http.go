@@ -37,6 +37,7 @@ var routes = map[string]string{
 	apiv1.Leader_Explain_FullMethodName:       "POST /v1/explain",
 	apiv1.Leader_ExplainTicket_FullMethodName: "GET /v1/tickets/{id}/explain",
 	apiv1.Leader_GetStatus_FullMethodName:     "GET /v1/status",
+	apiv1.Leader_GetActivity_FullMethodName:   "GET /v1/activity",
 	apiv1.Leader_DrainNode_FullMethodName:     "POST /v1/nodes/{node}/drain",
 
 	apiv1.Policies_GetPolicy_FullMethodName:          "GET /v1/policy",

@@ -18,6 +18,7 @@ var rights = map[string][]Role{
 	apiv1.Leader_Explain_FullMethodName:       {Client, Read},
 	apiv1.Leader_ExplainTicket_FullMethodName: {Client, Read},
 	apiv1.Leader_GetStatus_FullMethodName:     {Client, Read},
+	apiv1.Leader_GetActivity_FullMethodName:   {Client, Read},
 	apiv1.Leader_DrainNode_FullMethodName:     {},
 
 	apiv1.Policies_GetPolicy_FullMethodName:          {Read},

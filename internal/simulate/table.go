@@ -6,6 +6,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/dustin/go-humanize/english"
 )
 
 // Table returns a header, and a row for each workload of each report. With several
@@ -36,8 +38,8 @@ func Table(reports ...*Report) (rows [][]string) {
 
 // Summary is the report in a sentence or two.
 func (r *Report) Summary() string {
-	summary := fmt.Sprintf("%s on %d nodes: of %d queries over %s, %d are admitted and %d refused. %s of the %d slots are in use.",
-		r.Name, r.Nodes, r.Total, span(1000*r.ElapsedSeconds), r.Admitted, r.Rejected, percent(r.SlotUse), r.SlotsTotal)
+	summary := fmt.Sprintf("%s on %s: of %d queries over %s, %d are admitted and %d refused. %s of the %d slots are in use.",
+		r.Name, english.Plural(r.Nodes, "node", ""), r.Total, span(1000*r.ElapsedSeconds), r.Admitted, r.Rejected, percent(r.SlotUse), r.SlotsTotal)
 	if e := r.Estimates; e.Count > 0 {
 		summary += fmt.Sprintf(" %s of %d estimated waits are within a factor of two.", percent(e.WithinFactorOfTwo), e.Count)
 	}

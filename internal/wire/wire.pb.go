@@ -1312,14 +1312,15 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\aExplain\x12\x1d.slotd.wire.v1.ExplainRequest\x1a\x1e.slotd.wire.v1.ExplainResponse\x124\n" +
 	"\aExamine\x12\x12.slotd.wire.v1.Ask\x1a\x15.slotd.v1.Explanation\x12F\n" +
 	"\aOrphans\x12\x1c.slotd.v1.ListTicketsRequest\x1a\x1d.slotd.v1.ListTicketsResponse\x12?\n" +
-	"\x06Locate\x12\x1c.slotd.wire.v1.LocateRequest\x1a\x17.slotd.wire.v1.Location2\x8d\x04\n" +
+	"\x06Locate\x12\x1c.slotd.wire.v1.LocateRequest\x1a\x17.slotd.wire.v1.Location2\xce\x04\n" +
 	"\x04Peer\x121\n" +
 	"\x05Admit\x12\x16.slotd.v1.AdmitRequest\x1a\x10.slotd.v1.Ticket\x129\n" +
 	"\tGetTicket\x12\x1a.slotd.v1.GetTicketRequest\x1a\x10.slotd.v1.Ticket\x12=\n" +
 	"\vRenewTicket\x12\x1c.slotd.v1.RenewTicketRequest\x1a\x10.slotd.v1.Ticket\x12A\n" +
 	"\rReleaseTicket\x12\x1e.slotd.v1.ReleaseTicketRequest\x1a\x10.slotd.v1.Ticket\x12J\n" +
 	"\vListTickets\x12\x1c.slotd.v1.ListTicketsRequest\x1a\x1d.slotd.v1.ListTicketsResponse\x129\n" +
-	"\tGetStatus\x12\x1a.slotd.v1.GetStatusRequest\x1a\x10.slotd.v1.Status\x12E\n" +
+	"\tGetStatus\x12\x1a.slotd.v1.GetStatusRequest\x1a\x10.slotd.v1.Status\x12?\n" +
+	"\vGetActivity\x12\x1c.slotd.v1.GetActivityRequest\x1a\x12.slotd.v1.Activity\x12E\n" +
 	"\fGetScheduler\x12\x1d.slotd.v1.ListEntitiesRequest\x1a\x16.slotd.v1.SystemTables\x12G\n" +
 	"\vAwaitPolicy\x12!.slotd.wire.v1.AwaitPolicyRequest\x1a\x15.slotd.wire.v1.Synced2U\n" +
 	"\bNodeView\x12I\n" +
@@ -1366,13 +1367,15 @@ var file_internal_wire_wire_proto_goTypes = []any{
 	(*v1.RenewTicketRequest)(nil),    // 24: slotd.v1.RenewTicketRequest
 	(*v1.ReleaseTicketRequest)(nil),  // 25: slotd.v1.ReleaseTicketRequest
 	(*v1.GetStatusRequest)(nil),      // 26: slotd.v1.GetStatusRequest
-	(*v1.ListEntitiesRequest)(nil),   // 27: slotd.v1.ListEntitiesRequest
-	(*v1.GetResourceUseRequest)(nil), // 28: slotd.v1.GetResourceUseRequest
-	(*v1.Explanation)(nil),           // 29: slotd.v1.Explanation
-	(*v1.ListTicketsResponse)(nil),   // 30: slotd.v1.ListTicketsResponse
-	(*v1.Status)(nil),                // 31: slotd.v1.Status
-	(*v1.SystemTables)(nil),          // 32: slotd.v1.SystemTables
-	(*v1.ResourceUses)(nil),          // 33: slotd.v1.ResourceUses
+	(*v1.GetActivityRequest)(nil),    // 27: slotd.v1.GetActivityRequest
+	(*v1.ListEntitiesRequest)(nil),   // 28: slotd.v1.ListEntitiesRequest
+	(*v1.GetResourceUseRequest)(nil), // 29: slotd.v1.GetResourceUseRequest
+	(*v1.Explanation)(nil),           // 30: slotd.v1.Explanation
+	(*v1.ListTicketsResponse)(nil),   // 31: slotd.v1.ListTicketsResponse
+	(*v1.Status)(nil),                // 32: slotd.v1.Status
+	(*v1.Activity)(nil),              // 33: slotd.v1.Activity
+	(*v1.SystemTables)(nil),          // 34: slotd.v1.SystemTables
+	(*v1.ResourceUses)(nil),          // 35: slotd.v1.ResourceUses
 }
 var file_internal_wire_wire_proto_depIdxs = []int32{
 	2,  // 0: slotd.wire.v1.Requests.requests:type_name -> slotd.wire.v1.Request
@@ -1406,25 +1409,27 @@ var file_internal_wire_wire_proto_depIdxs = []int32{
 	25, // 28: slotd.wire.v1.Peer.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
 	21, // 29: slotd.wire.v1.Peer.ListTickets:input_type -> slotd.v1.ListTicketsRequest
 	26, // 30: slotd.wire.v1.Peer.GetStatus:input_type -> slotd.v1.GetStatusRequest
-	27, // 31: slotd.wire.v1.Peer.GetScheduler:input_type -> slotd.v1.ListEntitiesRequest
-	0,  // 32: slotd.wire.v1.Peer.AwaitPolicy:input_type -> slotd.wire.v1.AwaitPolicyRequest
-	28, // 33: slotd.wire.v1.NodeView.GetResourceUse:input_type -> slotd.v1.GetResourceUseRequest
-	7,  // 34: slotd.wire.v1.Arbiter.Session:output_type -> slotd.wire.v1.Replies
-	14, // 35: slotd.wire.v1.Arbiter.Explain:output_type -> slotd.wire.v1.ExplainResponse
-	29, // 36: slotd.wire.v1.Arbiter.Examine:output_type -> slotd.v1.Explanation
-	30, // 37: slotd.wire.v1.Arbiter.Orphans:output_type -> slotd.v1.ListTicketsResponse
-	17, // 38: slotd.wire.v1.Arbiter.Locate:output_type -> slotd.wire.v1.Location
-	20, // 39: slotd.wire.v1.Peer.Admit:output_type -> slotd.v1.Ticket
-	20, // 40: slotd.wire.v1.Peer.GetTicket:output_type -> slotd.v1.Ticket
-	20, // 41: slotd.wire.v1.Peer.RenewTicket:output_type -> slotd.v1.Ticket
-	20, // 42: slotd.wire.v1.Peer.ReleaseTicket:output_type -> slotd.v1.Ticket
-	30, // 43: slotd.wire.v1.Peer.ListTickets:output_type -> slotd.v1.ListTicketsResponse
-	31, // 44: slotd.wire.v1.Peer.GetStatus:output_type -> slotd.v1.Status
-	32, // 45: slotd.wire.v1.Peer.GetScheduler:output_type -> slotd.v1.SystemTables
-	4,  // 46: slotd.wire.v1.Peer.AwaitPolicy:output_type -> slotd.wire.v1.Synced
-	33, // 47: slotd.wire.v1.NodeView.GetResourceUse:output_type -> slotd.v1.ResourceUses
-	34, // [34:48] is the sub-list for method output_type
-	20, // [20:34] is the sub-list for method input_type
+	27, // 31: slotd.wire.v1.Peer.GetActivity:input_type -> slotd.v1.GetActivityRequest
+	28, // 32: slotd.wire.v1.Peer.GetScheduler:input_type -> slotd.v1.ListEntitiesRequest
+	0,  // 33: slotd.wire.v1.Peer.AwaitPolicy:input_type -> slotd.wire.v1.AwaitPolicyRequest
+	29, // 34: slotd.wire.v1.NodeView.GetResourceUse:input_type -> slotd.v1.GetResourceUseRequest
+	7,  // 35: slotd.wire.v1.Arbiter.Session:output_type -> slotd.wire.v1.Replies
+	14, // 36: slotd.wire.v1.Arbiter.Explain:output_type -> slotd.wire.v1.ExplainResponse
+	30, // 37: slotd.wire.v1.Arbiter.Examine:output_type -> slotd.v1.Explanation
+	31, // 38: slotd.wire.v1.Arbiter.Orphans:output_type -> slotd.v1.ListTicketsResponse
+	17, // 39: slotd.wire.v1.Arbiter.Locate:output_type -> slotd.wire.v1.Location
+	20, // 40: slotd.wire.v1.Peer.Admit:output_type -> slotd.v1.Ticket
+	20, // 41: slotd.wire.v1.Peer.GetTicket:output_type -> slotd.v1.Ticket
+	20, // 42: slotd.wire.v1.Peer.RenewTicket:output_type -> slotd.v1.Ticket
+	20, // 43: slotd.wire.v1.Peer.ReleaseTicket:output_type -> slotd.v1.Ticket
+	31, // 44: slotd.wire.v1.Peer.ListTickets:output_type -> slotd.v1.ListTicketsResponse
+	32, // 45: slotd.wire.v1.Peer.GetStatus:output_type -> slotd.v1.Status
+	33, // 46: slotd.wire.v1.Peer.GetActivity:output_type -> slotd.v1.Activity
+	34, // 47: slotd.wire.v1.Peer.GetScheduler:output_type -> slotd.v1.SystemTables
+	4,  // 48: slotd.wire.v1.Peer.AwaitPolicy:output_type -> slotd.wire.v1.Synced
+	35, // 49: slotd.wire.v1.NodeView.GetResourceUse:output_type -> slotd.v1.ResourceUses
+	35, // [35:50] is the sub-list for method output_type
+	20, // [20:35] is the sub-list for method input_type
 	20, // [20:20] is the sub-list for extension type_name
 	20, // [20:20] is the sub-list for extension extendee
 	0,  // [0:20] is the sub-list for field type_name

@@ -289,6 +289,7 @@ const (
 	Peer_ReleaseTicket_FullMethodName = "/slotd.wire.v1.Peer/ReleaseTicket"
 	Peer_ListTickets_FullMethodName   = "/slotd.wire.v1.Peer/ListTickets"
 	Peer_GetStatus_FullMethodName     = "/slotd.wire.v1.Peer/GetStatus"
+	Peer_GetActivity_FullMethodName   = "/slotd.wire.v1.Peer/GetActivity"
 	Peer_GetScheduler_FullMethodName  = "/slotd.wire.v1.Peer/GetScheduler"
 	Peer_AwaitPolicy_FullMethodName   = "/slotd.wire.v1.Peer/AwaitPolicy"
 )
@@ -306,6 +307,7 @@ type PeerClient interface {
 	ReleaseTicket(ctx context.Context, in *v1.ReleaseTicketRequest, opts ...grpc.CallOption) (*v1.Ticket, error)
 	ListTickets(ctx context.Context, in *v1.ListTicketsRequest, opts ...grpc.CallOption) (*v1.ListTicketsResponse, error)
 	GetStatus(ctx context.Context, in *v1.GetStatusRequest, opts ...grpc.CallOption) (*v1.Status, error)
+	GetActivity(ctx context.Context, in *v1.GetActivityRequest, opts ...grpc.CallOption) (*v1.Activity, error)
 	GetScheduler(ctx context.Context, in *v1.ListEntitiesRequest, opts ...grpc.CallOption) (*v1.SystemTables, error)
 	// AwaitPolicy returns once the leader has read a change.
 	AwaitPolicy(ctx context.Context, in *AwaitPolicyRequest, opts ...grpc.CallOption) (*Synced, error)
@@ -379,6 +381,16 @@ func (c *peerClient) GetStatus(ctx context.Context, in *v1.GetStatusRequest, opt
 	return out, nil
 }
 
+func (c *peerClient) GetActivity(ctx context.Context, in *v1.GetActivityRequest, opts ...grpc.CallOption) (*v1.Activity, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(v1.Activity)
+	err := c.cc.Invoke(ctx, Peer_GetActivity_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *peerClient) GetScheduler(ctx context.Context, in *v1.ListEntitiesRequest, opts ...grpc.CallOption) (*v1.SystemTables, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(v1.SystemTables)
@@ -412,6 +424,7 @@ type PeerServer interface {
 	ReleaseTicket(context.Context, *v1.ReleaseTicketRequest) (*v1.Ticket, error)
 	ListTickets(context.Context, *v1.ListTicketsRequest) (*v1.ListTicketsResponse, error)
 	GetStatus(context.Context, *v1.GetStatusRequest) (*v1.Status, error)
+	GetActivity(context.Context, *v1.GetActivityRequest) (*v1.Activity, error)
 	GetScheduler(context.Context, *v1.ListEntitiesRequest) (*v1.SystemTables, error)
 	// AwaitPolicy returns once the leader has read a change.
 	AwaitPolicy(context.Context, *AwaitPolicyRequest) (*Synced, error)
@@ -442,6 +455,9 @@ func (UnimplementedPeerServer) ListTickets(context.Context, *v1.ListTicketsReque
 }
 func (UnimplementedPeerServer) GetStatus(context.Context, *v1.GetStatusRequest) (*v1.Status, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetStatus not implemented")
+}
+func (UnimplementedPeerServer) GetActivity(context.Context, *v1.GetActivityRequest) (*v1.Activity, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetActivity not implemented")
 }
 func (UnimplementedPeerServer) GetScheduler(context.Context, *v1.ListEntitiesRequest) (*v1.SystemTables, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetScheduler not implemented")
@@ -578,6 +594,24 @@ func _Peer_GetStatus_Handler(srv interface{}, ctx context.Context, dec func(inte
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Peer_GetActivity_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(v1.GetActivityRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(PeerServer).GetActivity(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Peer_GetActivity_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(PeerServer).GetActivity(ctx, req.(*v1.GetActivityRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Peer_GetScheduler_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(v1.ListEntitiesRequest)
 	if err := dec(in); err != nil {
@@ -644,6 +678,10 @@ var Peer_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetStatus",
 			Handler:    _Peer_GetStatus_Handler,
+		},
+		{
+			MethodName: "GetActivity",
+			Handler:    _Peer_GetActivity_Handler,
 		},
 		{
 			MethodName: "GetScheduler",

@@ -15,6 +15,8 @@ import (
 	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/slotd/slotd/internal/tracing"
 )
 
 type grpcConn struct {
@@ -43,7 +45,7 @@ func (c grpcConn) invoke(ctx context.Context, method string, req, reply proto.Me
 		ctx = metadata.AppendToOutgoingContext(ctx, "authorization", "Bearer "+c.token)
 	}
 	var reached peer.Peer
-	err := c.Invoke(ctx, method, req, reply, grpc.Peer(&reached))
+	err := c.Invoke(tracing.ToGRPC(ctx), method, req, reply, grpc.Peer(&reached))
 	if err != nil && reached.Addr == nil {
 		return notSentError{errors.New(status.Convert(err).Message())}
 	}

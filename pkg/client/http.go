@@ -16,6 +16,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/slotd/slotd/internal/apijson"
+	"github.com/slotd/slotd/internal/tracing"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
@@ -85,6 +86,7 @@ func (c *httpConn) do(ctx context.Context, method, target string, body []byte, i
 	if req.Header.Set("Content-Type", "application/json"); c.token != "" {
 		req.Header.Set("Authorization", "Bearer "+c.token)
 	}
+	tracing.ToHTTP(ctx, req.Header)
 	reply, err := c.client.Do(req)
 	if err != nil {
 		return errors.Unwrap(err) // Its url.Error repeats the address.

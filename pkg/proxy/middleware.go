@@ -14,6 +14,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/tracing"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/pkg/client"
 )
@@ -115,7 +116,7 @@ func (g *gatekeeper) serve(next http.Handler, w http.ResponseWriter, r *http.Req
 	holding, leave := context.WithCancel(context.WithoutCancel(r.Context()))
 	defer leave()
 	stay := context.AfterFunc(r.Context(), leave)
-	ticket, err := g.Client.Admit(holding, q)
+	ticket, err := g.Client.Admit(tracing.FromHTTP(holding, r.Header), q)
 	if !stay() {
 		g.requests.WithLabelValues("left").Inc()
 		g.fail(w, apierr.Unavailable("the request was stopped while it waited: %v", context.Cause(r.Context())))

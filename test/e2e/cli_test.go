@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"net"
+	"runtime"
 	"strings"
 	"syscall"
 	"testing"
@@ -162,4 +163,20 @@ func TestDevRunsItsDemoAndRestartsOnItsData(t *testing.T) {
 	testkit.Contains(t, replay.stderr.String(), "100% [##########] 3/3")
 	c.via.signal(syscall.SIGINT)
 	c.via.wantExit(0)
+}
+
+func TestCompletionAndVersion(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 1, 1)
+	id := c.via.submit(201, "").ID
+	for typed, want := range map[string]string{
+		"sim": "simulate", "dev --preset ": "nano", "cancel ": id + "\trunning in short", "drain ": "n0", "run --workload ": "background",
+		"explain --server 127.0.0.1:1 ": ":4\n",
+	} {
+		testkit.Contains(t, c.cli(append([]string{"__complete"}, strings.Split(typed, " ")...)...).wantExit(0), want)
+	}
+	for _, shell := range []string{"bash", "zsh", "fish"} {
+		testkit.Contains(t, slotd(t, nil, "completion", shell).wantExit(0), "__complete")
+	}
+	testkit.Contains(t, slotd(t, nil, "version").wantExit(0), "slotd ", runtime.Version(), runtime.GOOS+"/"+runtime.GOARCH)
 }

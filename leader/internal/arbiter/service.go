@@ -111,13 +111,13 @@ func (a *Arbiter) Orphans(ctx context.Context, req *apiv1.ListTicketsRequest) (*
 	}
 	var records []*store.Ticket
 	t.step(func(time.Time) { records = t.core.Orphans() })
-	var tickets []*apiv1.Ticket
+	var wanted []listing.Entry
 	for _, record := range records {
-		if o := describe(record); filter.Wants(listing.KeyOf(o), o.GetState(), record.Workload, record.Org, record.User) {
-			tickets = append(tickets, o)
+		if o := describe(record); filter.Wants(filter.KeyOf(o), o.GetState(), record.Workload, record.Org, record.User) {
+			wanted = append(wanted, filter.EntryOf(o))
 		}
 	}
-	return listing.Response(listing.Page(filter, tickets, listing.KeyOf)), nil
+	return filter.Page(wanted, false), nil
 }
 
 // Locate says which leader keeps a ticket, or that it runs without one.

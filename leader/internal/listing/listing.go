@@ -4,9 +4,11 @@ package listing
 
 import (
 	"cmp"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/text"
@@ -15,21 +17,34 @@ import (
 
 const defaultPageSize, maxPageSize = 500, 2000
 
-// Key is a ticket's place in a list: oldest first.
+// Key is a ticket's place in a list.
 type Key struct {
-	CreatedNanos int64
-	ID           string
+	rank int64
+	id   string
+}
+
+// Key returns that of a ticket. ended is the zero time for one that has not.
+func (f Filter) Key(id string, created, ended time.Time) Key {
+	if !f.req.GetLastEndedFirst() {
+		return Key{created.UnixNano(), id}
+	}
+	if ended.IsZero() {
+		return Key{math.MaxInt64, id}
+	}
+	return Key{math.MaxInt64 - ended.UnixNano(), id}
 }
 
 // KeyOf returns the key of a described ticket.
-func KeyOf(t *apiv1.Ticket) Key { return Key{t.GetCreatedAt().AsTime().UnixNano(), t.GetId()} }
-
-func (k Key) compare(other Key) int {
-	return cmp.Or(cmp.Compare(k.CreatedNanos, other.CreatedNanos), cmp.Compare(k.ID, other.ID))
+func (f Filter) KeyOf(t *apiv1.Ticket) Key {
+	return f.Key(t.GetId(), t.GetCreatedAt().AsTime(), t.GetEndedAt().AsTime()) // An absent time is 1970, whose rank is the last too.
 }
 
-// Token returns the page token of what comes after k.
-func (k Key) Token() string { return strconv.FormatInt(k.CreatedNanos, 10) + "." + k.ID }
+func (k Key) compare(other Key) int {
+	return cmp.Or(cmp.Compare(k.rank, other.rank), cmp.Compare(k.id, other.id))
+}
+
+// token is the page token of what comes after k.
+func (k Key) token() string { return strconv.FormatInt(k.rank, 10) + "." + k.id }
 
 // Filter is a checked request for one page.
 type Filter struct {
@@ -46,11 +61,11 @@ func NewFilter(req *apiv1.ListTicketsRequest) (Filter, error) {
 	}
 	if token := req.GetPageToken(); token != "" {
 		nanos, id, _ := strings.Cut(token, ".")
-		created, err := strconv.ParseInt(nanos, 10, 64)
+		rank, err := strconv.ParseInt(nanos, 10, 64)
 		if err != nil || id == "" {
 			return f, apierr.Invalid("page_token %q is not one: pass the next_page_token of the page before", text.Clip(token))
 		}
-		f.after = Key{created, id}
+		f.after = Key{rank, id}
 	}
 	return f, nil
 }
@@ -72,17 +87,27 @@ func (f Filter) Wants(key Key, state apiv1.TicketState, workload, org, user stri
 		matches(f.req.GetWorkload(), workload) && matches(f.req.GetOrg(), org) && matches(f.req.GetUser(), user)
 }
 
-// Page sorts items and cuts them to one page. more tells whether any were cut.
-func Page[T any](f Filter, items []T, key func(T) Key) (page []T, more bool) {
-	slices.SortFunc(items, func(a, b T) int { return key(a).compare(key(b)) })
-	return items[:min(len(items), f.size)], len(items) > f.size
+// Entry is a ticket that a filter wants. Only those on the page are described.
+type Entry struct {
+	Key      Key
+	Describe func() *apiv1.Ticket
 }
 
-// Response returns the reply for a page.
-func Response(page []*apiv1.Ticket, more bool) *apiv1.ListTicketsResponse {
-	reply := &apiv1.ListTicketsResponse{Tickets: page}
-	if more && len(page) > 0 {
-		reply.NextPageToken = new(KeyOf(page[len(page)-1]).Token())
+// EntryOf returns the entry of a ticket that is described already.
+func (f Filter) EntryOf(t *apiv1.Ticket) Entry {
+	return Entry{f.KeyOf(t), func() *apiv1.Ticket { return t }}
+}
+
+// Page returns the first entries. more tells of further ones that are not among them.
+func (f Filter) Page(entries []Entry, more bool) *apiv1.ListTicketsResponse {
+	slices.SortFunc(entries, func(a, b Entry) int { return a.Key.compare(b.Key) })
+	page := entries[:min(len(entries), f.size)]
+	reply := &apiv1.ListTicketsResponse{Remaining: int32(len(entries) - len(page))}
+	for _, e := range page {
+		reply.Tickets = append(reply.Tickets, e.Describe())
+	}
+	if len(page) > 0 && (more || reply.GetRemaining() > 0) {
+		reply.NextPageToken = new(page[len(page)-1].Key.token())
 	}
 	return reply
 }

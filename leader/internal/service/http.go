@@ -18,7 +18,9 @@ import (
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/apijson"
 	"github.com/slotd/slotd/internal/auth"
+	"github.com/slotd/slotd/internal/console"
 	"github.com/slotd/slotd/internal/text"
+	"github.com/slotd/slotd/internal/tracing"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/pkg/policy"
 )
@@ -53,6 +55,7 @@ func newHandler(guard *auth.Guard, api apiv1.LeaderServer, rules apiv1.PoliciesS
 		apiv1.Leader_Explain_FullMethodName:              endpoint(api.Explain, nil),
 		apiv1.Leader_ExplainTicket_FullMethodName:        endpoint(api.ExplainTicket, nil),
 		apiv1.Leader_GetStatus_FullMethodName:            endpoint(api.GetStatus, nil),
+		apiv1.Leader_GetActivity_FullMethodName:          endpoint(api.GetActivity, nil),
 		apiv1.Leader_DrainNode_FullMethodName:            endpoint(api.DrainNode, nil),
 		apiv1.Policies_GetPolicy_FullMethodName:          endpoint(rules.GetPolicy, tagged),
 		apiv1.Policies_PutPolicy_FullMethodName:          endpoint(rules.PutPolicy, nil),
@@ -71,8 +74,9 @@ func newHandler(guard *auth.Guard, api apiv1.LeaderServer, rules apiv1.PoliciesS
 		}
 		paths[path][method] = guard.Handler(call, handler)
 	}
+	console.Handle(mux)
 	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
-		apijson.WriteError(w, apierr.New(apiv1.CodeNotFound, "there is no route %q: see /v1/status, /v1/tickets, /v1/policy, /metrics, /healthz and /readyz",
+		apijson.WriteError(w, apierr.New(apiv1.CodeNotFound, "there is no route %q: see /console/, /v1/status, /v1/tickets, /v1/policy, /metrics, /healthz and /readyz",
 			text.Clip(r.URL.Path)))
 	})
 	return mux
@@ -107,7 +111,7 @@ func endpoint[T any, Req interface {
 		var reply Reply
 		err := read(w, r, req)
 		if err == nil {
-			reply, err = call(r.Context(), req)
+			reply, err = call(tracing.FromHTTP(r.Context(), r.Header), req)
 		}
 		_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(transferWait))
 		switch {

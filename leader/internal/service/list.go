@@ -26,21 +26,22 @@ func (r *Router) ListTickets(ctx context.Context, req *apiv1.ListTicketsRequest)
 	pages[len(leaders)], errs[len(leaders)] = r.orphans(ctx, req)
 	asking.Wait()
 
-	var merged []*apiv1.Ticket
+	var merged []listing.Entry
 	seen := map[string]bool{}
 	for _, page := range pages {
 		for _, t := range page.GetTickets() {
 			// A leader that only the arbiter has lost answers for itself, and first.
 			if !seen[t.GetId()] {
-				seen[t.GetId()], merged = true, append(merged, t)
+				seen[t.GetId()], merged = true, append(merged, filter.EntryOf(t))
 			}
 		}
 	}
-	page, more := listing.Page(filter, merged, listing.KeyOf)
-	more = more || slices.ContainsFunc(pages, func(p *apiv1.ListTicketsResponse) bool { return p.GetNextPageToken() != "" })
-	r.explain(ctx, page...)
-	reply := listing.Response(page, more)
-	if unknown := r.view.Now().Router.CheckName(req.GetWorkload()); req.GetWorkload() != "" && len(page) == 0 && unknown != nil {
+	reply := filter.Page(merged, slices.ContainsFunc(pages, func(p *apiv1.ListTicketsResponse) bool { return p.GetNextPageToken() != "" }))
+	for _, page := range pages {
+		reply.Remaining += page.GetRemaining()
+	}
+	r.explain(ctx, reply.GetTickets()...)
+	if unknown := r.view.Now().Router.CheckName(req.GetWorkload()); req.GetWorkload() != "" && len(merged) == 0 && unknown != nil {
 		reply.Warnings = append(reply.Warnings, unknown.Error())
 	}
 	for _, err := range errs {

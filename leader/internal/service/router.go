@@ -12,6 +12,7 @@ import (
 	"github.com/slotd/slotd/internal/auth"
 	"github.com/slotd/slotd/internal/process"
 	"github.com/slotd/slotd/internal/store"
+	"github.com/slotd/slotd/internal/tracing"
 	"github.com/slotd/slotd/internal/wire"
 	"github.com/slotd/slotd/leader/internal/view"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
@@ -75,6 +76,7 @@ var (
 	release  = method[*apiv1.ReleaseTicketRequest, *apiv1.Ticket]{wire.PeerServer.ReleaseTicket, wire.PeerClient.ReleaseTicket}
 	list     = method[*apiv1.ListTicketsRequest, *apiv1.ListTicketsResponse]{wire.PeerServer.ListTickets, wire.PeerClient.ListTickets}
 	status   = method[*apiv1.GetStatusRequest, *apiv1.Status]{wire.PeerServer.GetStatus, wire.PeerClient.GetStatus}
+	activity = method[*apiv1.GetActivityRequest, *apiv1.Activity]{wire.PeerServer.GetActivity, wire.PeerClient.GetActivity}
 	schedule = method[*apiv1.ListEntitiesRequest, *apiv1.SystemTables]{wire.PeerServer.GetScheduler, wire.PeerClient.GetScheduler}
 )
 
@@ -98,6 +100,7 @@ func (r *Router) Admit(ctx context.Context, req *apiv1.AdmitRequest) (*apiv1.Tic
 		}
 		picked := hashring.New(members).Pick(hashring.Key(req.GetOrg(), req.GetUser(), req.GetIdempotencyKey()), 1)
 		keeper, _ = leaderWith(leaders, picked[0])
+		ctx = tracing.ToGRPC(tracing.FromGRPC(ctx))
 	}
 	t, err := admit.on(ctx, r, keeper, 0, req)
 	if r.explain(ctx, t); err == nil {

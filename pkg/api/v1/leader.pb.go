@@ -1144,10 +1144,12 @@ type ListTicketsRequest struct {
 	Org      string        `protobuf:"bytes,3,opt,name=org,proto3" json:"org,omitempty"`
 	User     string        `protobuf:"bytes,4,opt,name=user,proto3" json:"user,omitempty"`
 	// 500 by default, 2000 at most.
-	PageSize      int32  `protobuf:"varint,5,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
-	PageToken     string `protobuf:"bytes,6,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	PageSize  int32  `protobuf:"varint,5,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	PageToken string `protobuf:"bytes,6,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	// Order by the time of the end, the latest first.
+	LastEndedFirst bool `protobuf:"varint,7,opt,name=last_ended_first,json=lastEndedFirst,proto3" json:"last_ended_first,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *ListTicketsRequest) Reset() {
@@ -1222,14 +1224,23 @@ func (x *ListTicketsRequest) GetPageToken() string {
 	return ""
 }
 
+func (x *ListTicketsRequest) GetLastEndedFirst() bool {
+	if x != nil {
+		return x.LastEndedFirst
+	}
+	return false
+}
+
 type ListTicketsResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Oldest first.
+	// Oldest first, by default.
 	Tickets []*Ticket `protobuf:"bytes,1,rep,name=tickets,proto3" json:"tickets,omitempty"`
 	// Absent on the last page.
 	NextPageToken *string `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3,oneof" json:"next_page_token,omitempty"`
 	// Why the list may be incomplete.
-	Warnings      []string `protobuf:"bytes,3,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	Warnings []string `protobuf:"bytes,3,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	// The number of tickets on later pages.
+	Remaining     int32 `protobuf:"varint,4,opt,name=remaining,proto3" json:"remaining,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1283,6 +1294,13 @@ func (x *ListTicketsResponse) GetWarnings() []string {
 		return x.Warnings
 	}
 	return nil
+}
+
+func (x *ListTicketsResponse) GetRemaining() int32 {
+	if x != nil {
+		return x.Remaining
+	}
+	return 0
 }
 
 type ExplainTicketRequest struct {
@@ -1732,6 +1750,184 @@ func (x *Remedy) GetSql() string {
 	return ""
 }
 
+type GetActivityRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetActivityRequest) Reset() {
+	*x = GetActivityRequest{}
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetActivityRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetActivityRequest) ProtoMessage() {}
+
+func (x *GetActivityRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetActivityRequest.ProtoReflect.Descriptor instead.
+func (*GetActivityRequest) Descriptor() ([]byte, []int) {
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{18}
+}
+
+// Activity is the sum of what the present leaders remember.
+type Activity struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// One for every 5 s, oldest first.
+	Samples []*ActivitySample `protobuf:"bytes,1,rep,name=samples,proto3" json:"samples,omitempty"`
+	// Why it may be incomplete.
+	Warnings      []string `protobuf:"bytes,2,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Activity) Reset() {
+	*x = Activity{}
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Activity) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Activity) ProtoMessage() {}
+
+func (x *Activity) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Activity.ProtoReflect.Descriptor instead.
+func (*Activity) Descriptor() ([]byte, []int) {
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *Activity) GetSamples() []*ActivitySample {
+	if x != nil {
+		return x.Samples
+	}
+	return nil
+}
+
+func (x *Activity) GetWarnings() []string {
+	if x != nil {
+		return x.Warnings
+	}
+	return nil
+}
+
+type ActivitySample struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// When it begins.
+	At *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=at,proto3" json:"at,omitempty"`
+	// The sum of the most that waited on each leader.
+	Queued   int32 `protobuf:"varint,2,opt,name=queued,proto3" json:"queued,omitempty"`
+	Started  int32 `protobuf:"varint,3,opt,name=started,proto3" json:"started,omitempty"`
+	Rejected int32 `protobuf:"varint,4,opt,name=rejected,proto3" json:"rejected,omitempty"`
+	// Of those that started.
+	MeanWait      *durationpb.Duration `protobuf:"bytes,5,opt,name=mean_wait,json=meanWait,proto3" json:"mean_wait,omitempty"`
+	MaxWait       *durationpb.Duration `protobuf:"bytes,6,opt,name=max_wait,json=maxWait,proto3" json:"max_wait,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ActivitySample) Reset() {
+	*x = ActivitySample{}
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ActivitySample) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ActivitySample) ProtoMessage() {}
+
+func (x *ActivitySample) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ActivitySample.ProtoReflect.Descriptor instead.
+func (*ActivitySample) Descriptor() ([]byte, []int) {
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *ActivitySample) GetAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.At
+	}
+	return nil
+}
+
+func (x *ActivitySample) GetQueued() int32 {
+	if x != nil {
+		return x.Queued
+	}
+	return 0
+}
+
+func (x *ActivitySample) GetStarted() int32 {
+	if x != nil {
+		return x.Started
+	}
+	return 0
+}
+
+func (x *ActivitySample) GetRejected() int32 {
+	if x != nil {
+		return x.Rejected
+	}
+	return 0
+}
+
+func (x *ActivitySample) GetMeanWait() *durationpb.Duration {
+	if x != nil {
+		return x.MeanWait
+	}
+	return nil
+}
+
+func (x *ActivitySample) GetMaxWait() *durationpb.Duration {
+	if x != nil {
+		return x.MaxWait
+	}
+	return nil
+}
+
 type GetStatusRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -1740,7 +1936,7 @@ type GetStatusRequest struct {
 
 func (x *GetStatusRequest) Reset() {
 	*x = GetStatusRequest{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[18]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1752,7 +1948,7 @@ func (x *GetStatusRequest) String() string {
 func (*GetStatusRequest) ProtoMessage() {}
 
 func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[18]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1765,7 +1961,7 @@ func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetStatusRequest.ProtoReflect.Descriptor instead.
 func (*GetStatusRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{18}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{21}
 }
 
 // Status is the cluster as its arbiter sees it.
@@ -1790,7 +1986,7 @@ type Status struct {
 
 func (x *Status) Reset() {
 	*x = Status{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[19]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1802,7 +1998,7 @@ func (x *Status) String() string {
 func (*Status) ProtoMessage() {}
 
 func (x *Status) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[19]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1815,7 +2011,7 @@ func (x *Status) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Status.ProtoReflect.Descriptor instead.
 func (*Status) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{19}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Status) GetCluster() string {
@@ -1911,7 +2107,7 @@ type NodeStatus struct {
 
 func (x *NodeStatus) Reset() {
 	*x = NodeStatus{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[20]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1923,7 +2119,7 @@ func (x *NodeStatus) String() string {
 func (*NodeStatus) ProtoMessage() {}
 
 func (x *NodeStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[20]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1936,7 +2132,7 @@ func (x *NodeStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NodeStatus.ProtoReflect.Descriptor instead.
 func (*NodeStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{20}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *NodeStatus) GetName() string {
@@ -2028,7 +2224,7 @@ type LaneStatus struct {
 
 func (x *LaneStatus) Reset() {
 	*x = LaneStatus{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[21]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2040,7 +2236,7 @@ func (x *LaneStatus) String() string {
 func (*LaneStatus) ProtoMessage() {}
 
 func (x *LaneStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[21]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2053,7 +2249,7 @@ func (x *LaneStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LaneStatus.ProtoReflect.Descriptor instead.
 func (*LaneStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{21}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *LaneStatus) GetWorkloads() []string {
@@ -2095,7 +2291,7 @@ type WorkloadStatus struct {
 
 func (x *WorkloadStatus) Reset() {
 	*x = WorkloadStatus{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[22]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2107,7 +2303,7 @@ func (x *WorkloadStatus) String() string {
 func (*WorkloadStatus) ProtoMessage() {}
 
 func (x *WorkloadStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[22]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2120,7 +2316,7 @@ func (x *WorkloadStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WorkloadStatus.ProtoReflect.Descriptor instead.
 func (*WorkloadStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{22}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *WorkloadStatus) GetName() string {
@@ -2185,7 +2381,7 @@ type LeaderStatus struct {
 
 func (x *LeaderStatus) Reset() {
 	*x = LeaderStatus{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[23]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2197,7 +2393,7 @@ func (x *LeaderStatus) String() string {
 func (*LeaderStatus) ProtoMessage() {}
 
 func (x *LeaderStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[23]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2210,7 +2406,7 @@ func (x *LeaderStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaderStatus.ProtoReflect.Descriptor instead.
 func (*LeaderStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{23}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *LeaderStatus) GetName() string {
@@ -2252,7 +2448,7 @@ type Classification struct {
 
 func (x *Classification) Reset() {
 	*x = Classification{}
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[24]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2264,7 +2460,7 @@ func (x *Classification) String() string {
 func (*Classification) ProtoMessage() {}
 
 func (x *Classification) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_api_v1_leader_proto_msgTypes[24]
+	mi := &file_pkg_api_v1_leader_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2277,7 +2473,7 @@ func (x *Classification) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Classification.ProtoReflect.Descriptor instead.
 func (*Classification) Descriptor() ([]byte, []int) {
-	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{24}
+	return file_pkg_api_v1_leader_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Classification) GetBaseSpeedMib() float64 {
@@ -2404,7 +2600,7 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\fresult_count\x18\x05 \x01(\x03H\x00R\vresultCount\x88\x01\x01\x12\x1d\n" +
 	"\n" +
 	"result_url\x18\x06 \x01(\tR\tresultUrlB\x0f\n" +
-	"\r_result_count\"\xbf\x01\n" +
+	"\r_result_count\"\xe9\x01\n" +
 	"\x12ListTicketsRequest\x12+\n" +
 	"\x05state\x18\x01 \x03(\x0e2\x15.slotd.v1.TicketStateR\x05state\x12\x1a\n" +
 	"\bworkload\x18\x02 \x01(\tR\bworkload\x12\x10\n" +
@@ -2412,11 +2608,13 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\x04user\x18\x04 \x01(\tR\x04user\x12\x1b\n" +
 	"\tpage_size\x18\x05 \x01(\x05R\bpageSize\x12\x1d\n" +
 	"\n" +
-	"page_token\x18\x06 \x01(\tR\tpageToken\"\x9e\x01\n" +
+	"page_token\x18\x06 \x01(\tR\tpageToken\x12(\n" +
+	"\x10last_ended_first\x18\a \x01(\bR\x0elastEndedFirst\"\xbc\x01\n" +
 	"\x13ListTicketsResponse\x12*\n" +
 	"\atickets\x18\x01 \x03(\v2\x10.slotd.v1.TicketR\atickets\x12+\n" +
 	"\x0fnext_page_token\x18\x02 \x01(\tH\x00R\rnextPageToken\x88\x01\x01\x12\x1a\n" +
-	"\bwarnings\x18\x03 \x03(\tR\bwarningsB\x12\n" +
+	"\bwarnings\x18\x03 \x03(\tR\bwarnings\x12\x1c\n" +
+	"\tremaining\x18\x04 \x01(\x05R\tremainingB\x12\n" +
 	"\x10_next_page_token\"&\n" +
 	"\x14ExplainTicketRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\"\x9f\x04\n" +
@@ -2456,7 +2654,18 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\x06advice\x18\x01 \x01(\tR\x06advice\x12\x18\n" +
 	"\asetting\x18\x02 \x01(\tR\asetting\x12\x14\n" +
 	"\x05value\x18\x03 \x01(\x01R\x05value\x12\x10\n" +
-	"\x03sql\x18\x04 \x01(\tR\x03sql\"\x12\n" +
+	"\x03sql\x18\x04 \x01(\tR\x03sql\"\x14\n" +
+	"\x12GetActivityRequest\"Z\n" +
+	"\bActivity\x122\n" +
+	"\asamples\x18\x01 \x03(\v2\x18.slotd.v1.ActivitySampleR\asamples\x12\x1a\n" +
+	"\bwarnings\x18\x02 \x03(\tR\bwarnings\"\xf8\x01\n" +
+	"\x0eActivitySample\x12*\n" +
+	"\x02at\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x02at\x12\x16\n" +
+	"\x06queued\x18\x02 \x01(\x05R\x06queued\x12\x18\n" +
+	"\astarted\x18\x03 \x01(\x05R\astarted\x12\x1a\n" +
+	"\brejected\x18\x04 \x01(\x05R\brejected\x126\n" +
+	"\tmean_wait\x18\x05 \x01(\v2\x19.google.protobuf.DurationR\bmeanWait\x124\n" +
+	"\bmax_wait\x18\x06 \x01(\v2\x19.google.protobuf.DurationR\amaxWait\"\x12\n" +
 	"\x10GetStatusRequest\"\x97\x03\n" +
 	"\x06Status\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\tR\acluster\x12\x18\n" +
@@ -2527,7 +2736,7 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x15\n" +
 	"\x11OUTCOME_COMPLETED\x10\x01\x12\x12\n" +
 	"\x0eOUTCOME_FAILED\x10\x02\x12\x15\n" +
-	"\x11OUTCOME_CANCELLED\x10\x032\xc3\x04\n" +
+	"\x11OUTCOME_CANCELLED\x10\x032\x84\x05\n" +
 	"\x06Leader\x121\n" +
 	"\x05Admit\x12\x16.slotd.v1.AdmitRequest\x1a\x10.slotd.v1.Ticket\x129\n" +
 	"\tGetTicket\x12\x1a.slotd.v1.GetTicketRequest\x1a\x10.slotd.v1.Ticket\x12=\n" +
@@ -2536,7 +2745,8 @@ const file_pkg_api_v1_leader_proto_rawDesc = "" +
 	"\vListTickets\x12\x1c.slotd.v1.ListTicketsRequest\x1a\x1d.slotd.v1.ListTicketsResponse\x128\n" +
 	"\aExplain\x12\x16.slotd.v1.AdmitRequest\x1a\x15.slotd.v1.Explanation\x12F\n" +
 	"\rExplainTicket\x12\x1e.slotd.v1.ExplainTicketRequest\x1a\x15.slotd.v1.Explanation\x129\n" +
-	"\tGetStatus\x12\x1a.slotd.v1.GetStatusRequest\x1a\x10.slotd.v1.Status\x12@\n" +
+	"\tGetStatus\x12\x1a.slotd.v1.GetStatusRequest\x1a\x10.slotd.v1.Status\x12?\n" +
+	"\vGetActivity\x12\x1c.slotd.v1.GetActivityRequest\x1a\x12.slotd.v1.Activity\x12@\n" +
 	"\tDrainNode\x12\x1a.slotd.v1.DrainNodeRequest\x1a\x17.slotd.v1.DrainResponseB)Z'github.com/slotd/slotd/pkg/api/v1;apiv1b\x06proto3"
 
 var (
@@ -2552,7 +2762,7 @@ func file_pkg_api_v1_leader_proto_rawDescGZIP() []byte {
 }
 
 var file_pkg_api_v1_leader_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_pkg_api_v1_leader_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
+var file_pkg_api_v1_leader_proto_msgTypes = make([]protoimpl.MessageInfo, 29)
 var file_pkg_api_v1_leader_proto_goTypes = []any{
 	(TicketState)(0),              // 0: slotd.v1.TicketState
 	(Outcome)(0),                  // 1: slotd.v1.Outcome
@@ -2574,35 +2784,38 @@ var file_pkg_api_v1_leader_proto_goTypes = []any{
 	(*Limit)(nil),                 // 17: slotd.v1.Limit
 	(*Holder)(nil),                // 18: slotd.v1.Holder
 	(*Remedy)(nil),                // 19: slotd.v1.Remedy
-	(*GetStatusRequest)(nil),      // 20: slotd.v1.GetStatusRequest
-	(*Status)(nil),                // 21: slotd.v1.Status
-	(*NodeStatus)(nil),            // 22: slotd.v1.NodeStatus
-	(*LaneStatus)(nil),            // 23: slotd.v1.LaneStatus
-	(*WorkloadStatus)(nil),        // 24: slotd.v1.WorkloadStatus
-	(*LeaderStatus)(nil),          // 25: slotd.v1.LeaderStatus
-	(*Classification)(nil),        // 26: slotd.v1.Classification
-	nil,                           // 27: slotd.v1.Ticket.SettingsEntry
-	(*durationpb.Duration)(nil),   // 28: google.protobuf.Duration
-	(*timestamppb.Timestamp)(nil), // 29: google.protobuf.Timestamp
-	(*DrainResponse)(nil),         // 30: slotd.v1.DrainResponse
+	(*GetActivityRequest)(nil),    // 20: slotd.v1.GetActivityRequest
+	(*Activity)(nil),              // 21: slotd.v1.Activity
+	(*ActivitySample)(nil),        // 22: slotd.v1.ActivitySample
+	(*GetStatusRequest)(nil),      // 23: slotd.v1.GetStatusRequest
+	(*Status)(nil),                // 24: slotd.v1.Status
+	(*NodeStatus)(nil),            // 25: slotd.v1.NodeStatus
+	(*LaneStatus)(nil),            // 26: slotd.v1.LaneStatus
+	(*WorkloadStatus)(nil),        // 27: slotd.v1.WorkloadStatus
+	(*LeaderStatus)(nil),          // 28: slotd.v1.LeaderStatus
+	(*Classification)(nil),        // 29: slotd.v1.Classification
+	nil,                           // 30: slotd.v1.Ticket.SettingsEntry
+	(*durationpb.Duration)(nil),   // 31: google.protobuf.Duration
+	(*timestamppb.Timestamp)(nil), // 32: google.protobuf.Timestamp
+	(*DrainResponse)(nil),         // 33: slotd.v1.DrainResponse
 }
 var file_pkg_api_v1_leader_proto_depIdxs = []int32{
-	28, // 0: slotd.v1.AdmitRequest.timeout:type_name -> google.protobuf.Duration
-	28, // 1: slotd.v1.AdmitRequest.lease:type_name -> google.protobuf.Duration
+	31, // 0: slotd.v1.AdmitRequest.timeout:type_name -> google.protobuf.Duration
+	31, // 1: slotd.v1.AdmitRequest.lease:type_name -> google.protobuf.Duration
 	0,  // 2: slotd.v1.Ticket.state:type_name -> slotd.v1.TicketState
 	6,  // 3: slotd.v1.Ticket.nodes:type_name -> slotd.v1.TicketNode
-	27, // 4: slotd.v1.Ticket.settings:type_name -> slotd.v1.Ticket.SettingsEntry
-	28, // 5: slotd.v1.Ticket.estimated_wait:type_name -> google.protobuf.Duration
-	29, // 6: slotd.v1.Ticket.created_at:type_name -> google.protobuf.Timestamp
-	29, // 7: slotd.v1.Ticket.started_at:type_name -> google.protobuf.Timestamp
-	29, // 8: slotd.v1.Ticket.ended_at:type_name -> google.protobuf.Timestamp
-	28, // 9: slotd.v1.Ticket.lease:type_name -> google.protobuf.Duration
+	30, // 4: slotd.v1.Ticket.settings:type_name -> slotd.v1.Ticket.SettingsEntry
+	31, // 5: slotd.v1.Ticket.estimated_wait:type_name -> google.protobuf.Duration
+	32, // 6: slotd.v1.Ticket.created_at:type_name -> google.protobuf.Timestamp
+	32, // 7: slotd.v1.Ticket.started_at:type_name -> google.protobuf.Timestamp
+	32, // 8: slotd.v1.Ticket.ended_at:type_name -> google.protobuf.Timestamp
+	31, // 9: slotd.v1.Ticket.lease:type_name -> google.protobuf.Duration
 	7,  // 10: slotd.v1.Ticket.progress:type_name -> slotd.v1.Progress
 	8,  // 11: slotd.v1.Ticket.error:type_name -> slotd.v1.Error
 	4,  // 12: slotd.v1.Ticket.other_leaders:type_name -> slotd.v1.LeaderAddress
-	28, // 13: slotd.v1.DrainNodeRequest.grace:type_name -> google.protobuf.Duration
+	31, // 13: slotd.v1.DrainNodeRequest.grace:type_name -> google.protobuf.Duration
 	8,  // 14: slotd.v1.ErrorResponse.error:type_name -> slotd.v1.Error
-	28, // 15: slotd.v1.GetTicketRequest.wait:type_name -> google.protobuf.Duration
+	31, // 15: slotd.v1.GetTicketRequest.wait:type_name -> google.protobuf.Duration
 	7,  // 16: slotd.v1.RenewTicketRequest.progress:type_name -> slotd.v1.Progress
 	1,  // 17: slotd.v1.ReleaseTicketRequest.outcome:type_name -> slotd.v1.Outcome
 	0,  // 18: slotd.v1.ListTicketsRequest.state:type_name -> slotd.v1.TicketState
@@ -2610,39 +2823,45 @@ var file_pkg_api_v1_leader_proto_depIdxs = []int32{
 	0,  // 20: slotd.v1.Explanation.state:type_name -> slotd.v1.TicketState
 	17, // 21: slotd.v1.Explanation.limit:type_name -> slotd.v1.Limit
 	18, // 22: slotd.v1.Explanation.holders:type_name -> slotd.v1.Holder
-	28, // 23: slotd.v1.Explanation.estimated_wait:type_name -> google.protobuf.Duration
+	31, // 23: slotd.v1.Explanation.estimated_wait:type_name -> google.protobuf.Duration
 	19, // 24: slotd.v1.Explanation.remedy:type_name -> slotd.v1.Remedy
 	8,  // 25: slotd.v1.Explanation.error:type_name -> slotd.v1.Error
 	3,  // 26: slotd.v1.Explanation.ticket:type_name -> slotd.v1.Ticket
-	29, // 27: slotd.v1.Holder.since:type_name -> google.protobuf.Timestamp
-	22, // 28: slotd.v1.Status.nodes:type_name -> slotd.v1.NodeStatus
-	24, // 29: slotd.v1.Status.workloads:type_name -> slotd.v1.WorkloadStatus
-	25, // 30: slotd.v1.Status.leaders:type_name -> slotd.v1.LeaderStatus
-	26, // 31: slotd.v1.Status.classification:type_name -> slotd.v1.Classification
-	23, // 32: slotd.v1.NodeStatus.lanes:type_name -> slotd.v1.LaneStatus
-	2,  // 33: slotd.v1.Leader.Admit:input_type -> slotd.v1.AdmitRequest
-	10, // 34: slotd.v1.Leader.GetTicket:input_type -> slotd.v1.GetTicketRequest
-	11, // 35: slotd.v1.Leader.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
-	12, // 36: slotd.v1.Leader.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
-	13, // 37: slotd.v1.Leader.ListTickets:input_type -> slotd.v1.ListTicketsRequest
-	2,  // 38: slotd.v1.Leader.Explain:input_type -> slotd.v1.AdmitRequest
-	15, // 39: slotd.v1.Leader.ExplainTicket:input_type -> slotd.v1.ExplainTicketRequest
-	20, // 40: slotd.v1.Leader.GetStatus:input_type -> slotd.v1.GetStatusRequest
-	5,  // 41: slotd.v1.Leader.DrainNode:input_type -> slotd.v1.DrainNodeRequest
-	3,  // 42: slotd.v1.Leader.Admit:output_type -> slotd.v1.Ticket
-	3,  // 43: slotd.v1.Leader.GetTicket:output_type -> slotd.v1.Ticket
-	3,  // 44: slotd.v1.Leader.RenewTicket:output_type -> slotd.v1.Ticket
-	3,  // 45: slotd.v1.Leader.ReleaseTicket:output_type -> slotd.v1.Ticket
-	14, // 46: slotd.v1.Leader.ListTickets:output_type -> slotd.v1.ListTicketsResponse
-	16, // 47: slotd.v1.Leader.Explain:output_type -> slotd.v1.Explanation
-	16, // 48: slotd.v1.Leader.ExplainTicket:output_type -> slotd.v1.Explanation
-	21, // 49: slotd.v1.Leader.GetStatus:output_type -> slotd.v1.Status
-	30, // 50: slotd.v1.Leader.DrainNode:output_type -> slotd.v1.DrainResponse
-	42, // [42:51] is the sub-list for method output_type
-	33, // [33:42] is the sub-list for method input_type
-	33, // [33:33] is the sub-list for extension type_name
-	33, // [33:33] is the sub-list for extension extendee
-	0,  // [0:33] is the sub-list for field type_name
+	32, // 27: slotd.v1.Holder.since:type_name -> google.protobuf.Timestamp
+	22, // 28: slotd.v1.Activity.samples:type_name -> slotd.v1.ActivitySample
+	32, // 29: slotd.v1.ActivitySample.at:type_name -> google.protobuf.Timestamp
+	31, // 30: slotd.v1.ActivitySample.mean_wait:type_name -> google.protobuf.Duration
+	31, // 31: slotd.v1.ActivitySample.max_wait:type_name -> google.protobuf.Duration
+	25, // 32: slotd.v1.Status.nodes:type_name -> slotd.v1.NodeStatus
+	27, // 33: slotd.v1.Status.workloads:type_name -> slotd.v1.WorkloadStatus
+	28, // 34: slotd.v1.Status.leaders:type_name -> slotd.v1.LeaderStatus
+	29, // 35: slotd.v1.Status.classification:type_name -> slotd.v1.Classification
+	26, // 36: slotd.v1.NodeStatus.lanes:type_name -> slotd.v1.LaneStatus
+	2,  // 37: slotd.v1.Leader.Admit:input_type -> slotd.v1.AdmitRequest
+	10, // 38: slotd.v1.Leader.GetTicket:input_type -> slotd.v1.GetTicketRequest
+	11, // 39: slotd.v1.Leader.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
+	12, // 40: slotd.v1.Leader.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
+	13, // 41: slotd.v1.Leader.ListTickets:input_type -> slotd.v1.ListTicketsRequest
+	2,  // 42: slotd.v1.Leader.Explain:input_type -> slotd.v1.AdmitRequest
+	15, // 43: slotd.v1.Leader.ExplainTicket:input_type -> slotd.v1.ExplainTicketRequest
+	23, // 44: slotd.v1.Leader.GetStatus:input_type -> slotd.v1.GetStatusRequest
+	20, // 45: slotd.v1.Leader.GetActivity:input_type -> slotd.v1.GetActivityRequest
+	5,  // 46: slotd.v1.Leader.DrainNode:input_type -> slotd.v1.DrainNodeRequest
+	3,  // 47: slotd.v1.Leader.Admit:output_type -> slotd.v1.Ticket
+	3,  // 48: slotd.v1.Leader.GetTicket:output_type -> slotd.v1.Ticket
+	3,  // 49: slotd.v1.Leader.RenewTicket:output_type -> slotd.v1.Ticket
+	3,  // 50: slotd.v1.Leader.ReleaseTicket:output_type -> slotd.v1.Ticket
+	14, // 51: slotd.v1.Leader.ListTickets:output_type -> slotd.v1.ListTicketsResponse
+	16, // 52: slotd.v1.Leader.Explain:output_type -> slotd.v1.Explanation
+	16, // 53: slotd.v1.Leader.ExplainTicket:output_type -> slotd.v1.Explanation
+	24, // 54: slotd.v1.Leader.GetStatus:output_type -> slotd.v1.Status
+	21, // 55: slotd.v1.Leader.GetActivity:output_type -> slotd.v1.Activity
+	33, // 56: slotd.v1.Leader.DrainNode:output_type -> slotd.v1.DrainResponse
+	47, // [47:57] is the sub-list for method output_type
+	37, // [37:47] is the sub-list for method input_type
+	37, // [37:37] is the sub-list for extension type_name
+	37, // [37:37] is the sub-list for extension extendee
+	0,  // [0:37] is the sub-list for field type_name
 }
 
 func init() { file_pkg_api_v1_leader_proto_init() }
@@ -2662,7 +2881,7 @@ func file_pkg_api_v1_leader_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pkg_api_v1_leader_proto_rawDesc), len(file_pkg_api_v1_leader_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   26,
+			NumMessages:   29,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

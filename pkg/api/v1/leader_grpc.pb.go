@@ -27,6 +27,7 @@ const (
 	Leader_Explain_FullMethodName       = "/slotd.v1.Leader/Explain"
 	Leader_ExplainTicket_FullMethodName = "/slotd.v1.Leader/ExplainTicket"
 	Leader_GetStatus_FullMethodName     = "/slotd.v1.Leader/GetStatus"
+	Leader_GetActivity_FullMethodName   = "/slotd.v1.Leader/GetActivity"
 	Leader_DrainNode_FullMethodName     = "/slotd.v1.Leader/DrainNode"
 )
 
@@ -51,6 +52,8 @@ type LeaderClient interface {
 	Explain(ctx context.Context, in *AdmitRequest, opts ...grpc.CallOption) (*Explanation, error)
 	ExplainTicket(ctx context.Context, in *ExplainTicketRequest, opts ...grpc.CallOption) (*Explanation, error)
 	GetStatus(ctx context.Context, in *GetStatusRequest, opts ...grpc.CallOption) (*Status, error)
+	// GetActivity returns the last 15 minutes of the queue.
+	GetActivity(ctx context.Context, in *GetActivityRequest, opts ...grpc.CallOption) (*Activity, error)
 	// DrainNode stops a node from taking new work, or undoes that.
 	DrainNode(ctx context.Context, in *DrainNodeRequest, opts ...grpc.CallOption) (*DrainResponse, error)
 }
@@ -143,6 +146,16 @@ func (c *leaderClient) GetStatus(ctx context.Context, in *GetStatusRequest, opts
 	return out, nil
 }
 
+func (c *leaderClient) GetActivity(ctx context.Context, in *GetActivityRequest, opts ...grpc.CallOption) (*Activity, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Activity)
+	err := c.cc.Invoke(ctx, Leader_GetActivity_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *leaderClient) DrainNode(ctx context.Context, in *DrainNodeRequest, opts ...grpc.CallOption) (*DrainResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(DrainResponse)
@@ -174,6 +187,8 @@ type LeaderServer interface {
 	Explain(context.Context, *AdmitRequest) (*Explanation, error)
 	ExplainTicket(context.Context, *ExplainTicketRequest) (*Explanation, error)
 	GetStatus(context.Context, *GetStatusRequest) (*Status, error)
+	// GetActivity returns the last 15 minutes of the queue.
+	GetActivity(context.Context, *GetActivityRequest) (*Activity, error)
 	// DrainNode stops a node from taking new work, or undoes that.
 	DrainNode(context.Context, *DrainNodeRequest) (*DrainResponse, error)
 	mustEmbedUnimplementedLeaderServer()
@@ -209,6 +224,9 @@ func (UnimplementedLeaderServer) ExplainTicket(context.Context, *ExplainTicketRe
 }
 func (UnimplementedLeaderServer) GetStatus(context.Context, *GetStatusRequest) (*Status, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetStatus not implemented")
+}
+func (UnimplementedLeaderServer) GetActivity(context.Context, *GetActivityRequest) (*Activity, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetActivity not implemented")
 }
 func (UnimplementedLeaderServer) DrainNode(context.Context, *DrainNodeRequest) (*DrainResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method DrainNode not implemented")
@@ -378,6 +396,24 @@ func _Leader_GetStatus_Handler(srv interface{}, ctx context.Context, dec func(in
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Leader_GetActivity_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GetActivityRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(LeaderServer).GetActivity(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Leader_GetActivity_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(LeaderServer).GetActivity(ctx, req.(*GetActivityRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Leader_DrainNode_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(DrainNodeRequest)
 	if err := dec(in); err != nil {
@@ -434,6 +470,10 @@ var Leader_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetStatus",
 			Handler:    _Leader_GetStatus_Handler,
+		},
+		{
+			MethodName: "GetActivity",
+			Handler:    _Leader_GetActivity_Handler,
 		},
 		{
 			MethodName: "DrainNode",
