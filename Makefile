@@ -2,7 +2,7 @@ GO ?= go
 TOOLS := $(CURDIR)/.tools
 export PATH := $(TOOLS):$(PATH)
 
-.PHONY: build image run test test-system bench lint generate clean
+.PHONY: build image dist run test test-system bench lint generate clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -o bin/slotd ./cmd/slotd
@@ -12,6 +12,12 @@ image:
 	CGO_ENABLED=0 GOOS=linux $(GO) build -o bin/linux/slotd ./cmd/slotd
 	docker build --quiet --tag $(IMAGE) .
 
+VERSION ?= $(shell git describe --tags --always --dirty)
+PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
+DIST ?= dist
+dist:
+	GO=$(GO) scripts/dist "$(DIST)" "$(VERSION)" $(PLATFORMS)
+
 run: build
 	@bin/slotd dev --nodes 5 --demo
 
@@ -19,18 +25,24 @@ run: build
 test:
 	$(GO) test -race -count=1 -p 1 -timeout 20m ./...
 
-# It needs Linux, root, Docker with Compose, nsenter, nft and clickhouse-server.
-test-system: image
+# It needs Linux, root, Docker with Compose, and the programs that .ci/run installs.
+test-system: image $(TOOLS)/helm
 	IMAGE=$(IMAGE) $(GO) test -tags system -count=1 -timeout 15m -v ./test/system
+	$(GO) test -tags system -count=1 -timeout 15m -v -run '^TestSystem' ./test/e2e
+	IMAGE=$(IMAGE) $(GO) test -C test/chart -count=1 -timeout 10m -v .
 
 # It needs Linux and redis-server. BENCH takes its flags, such as "-measure latency".
 bench: build
 	CGO_ENABLED=0 $(GO) build -o bin/bench/bench ./test/bench
 	bin/bench/bench $(BENCH)
 
-lint: $(TOOLS)/golangci-lint $(TOOLS)/buf
+# It needs TypeScript's tsc, which checks the console's scripts against their comments.
+lint: $(TOOLS)/golangci-lint $(TOOLS)/buf $(TOOLS)/helm
 	golangci-lint run ./...
+	cd test/chart && golangci-lint run ./...
 	buf lint
+	helm lint --strict charts/slotd
+	tsc --project internal/console/jsconfig.json
 
 generate: $(TOOLS)/buf $(TOOLS)/protoc-gen-go $(TOOLS)/protoc-gen-go-grpc
 	buf generate
@@ -41,10 +53,12 @@ $(TOOLS)/golangci-lint:
 	GOBIN=$(TOOLS) $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 $(TOOLS)/buf:
 	GOBIN=$(TOOLS) $(GO) install github.com/bufbuild/buf/cmd/buf@v1.75.0
+$(TOOLS)/helm:
+	GOBIN=$(TOOLS) $(GO) install helm.sh/helm/v4/cmd/helm@v4.3.2
 $(TOOLS)/protoc-gen-go:
 	GOBIN=$(TOOLS) $(GO) install google.golang.org/protobuf/cmd/protoc-gen-go@v1.36.12
 $(TOOLS)/protoc-gen-go-grpc:
 	GOBIN=$(TOOLS) $(GO) install google.golang.org/grpc/cmd/protoc-gen-go-grpc@v1.6.2
 
 clean:
-	rm -rf bin $(TOOLS)
+	rm -rf bin dist $(TOOLS)

@@ -18,6 +18,7 @@ import (
 	"github.com/slotd/slotd/internal/process"
 	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/internal/store"
+	"github.com/slotd/slotd/internal/transport"
 	"github.com/slotd/slotd/internal/wire"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/pkg/policy"
@@ -53,6 +54,9 @@ type Config struct {
 	MemoryPoolFraction float64
 	// Grace is how long running work may go on in a drain: DefaultGrace if 0.
 	Grace time.Duration
+	// WaitFor, if set, is the engine's HOST:PORT. The node starts out drained, and takes
+	// work once that accepts a connection.
+	WaitFor string
 	// Logger is slog.Default() if nil.
 	Logger *slog.Logger
 }
@@ -72,6 +76,8 @@ type Agent struct {
 	draining   sync.Mutex
 	record     store.Node
 	graceTimer *time.Timer
+	// stopWaiting gives up on Config.WaitFor.
+	stopWaiting context.CancelFunc
 }
 
 // Start measures the node, registers it and serves reservations until Close.
@@ -88,6 +94,9 @@ func Start(ctx context.Context, cfg Config) (*Agent, error) {
 		setting.InRange("MemoryPoolFraction", cfg.MemoryPoolFraction, 0, 1), setting.InRange("Grace", cfg.Grace, 0, apiv1.MaxTimeout)); err != nil {
 		return nil, err
 	}
+	if err := transport.CheckAddress(cfg.WaitFor); err != nil && cfg.WaitFor != "" {
+		return nil, setting.Wrong("WaitFor", cfg.WaitFor, err)
+	}
 	proc, err := process.Open(ctx, process.Config{
 		Role: "agent", Etcd: cfg.Etcd, Cluster: cfg.Cluster, Name: cfg.Name, Logger: cfg.Logger,
 		Listen: cfg.Listen, HTTP: cfg.HTTP, Gossip: cfg.Gossip, Advertise: cfg.Advertise, Security: cfg.Security,
@@ -96,7 +105,9 @@ func Start(ctx context.Context, cfg Config) (*Agent, error) {
 		return nil, err
 	}
 	a := &Agent{proc: proc, capacity: capacity, grace: cmp.Or(cfg.Grace, DefaultGrace)}
-	a.record = store.Node{Process: proc.Self, Slots: capacity.Slots, CPUCores: capacity.CPUCores, MemoryBytes: capacity.MemoryBytes, RoleGroup: role}
+	a.record = store.Node{
+		Process: proc.Self, Slots: capacity.Slots, CPUCores: capacity.CPUCores, MemoryBytes: capacity.MemoryBytes, RoleGroup: role, Draining: cfg.WaitFor != "",
+	}
 	if capacity.SlotsSource == lanesSource {
 		a.record.Lanes = capacity.Lanes
 		logLanes(proc.Log, capacity)
@@ -112,6 +123,7 @@ func Start(ctx context.Context, cfg Config) (*Agent, error) {
 		return nil, err
 	}
 	a.node = newNode(ttl, resources{capacity, cmp.Or(cfg.MemoryPoolFraction, 0.5), role}, shares, proc)
+	a.waitFor(context.WithoutCancel(ctx), cfg.WaitFor)
 	a.serve()
 
 	for _, warning := range capacity.Warnings {
@@ -175,6 +187,9 @@ func (a *Agent) Metrics() prometheus.Gatherer { return a.proc.Metrics }
 // tells their leaders; Drain lets them finish first.
 func (a *Agent) Close() {
 	a.closing.Do(func() {
+		a.draining.Lock()
+		a.stopWaiting()
+		a.draining.Unlock()
 		a.registration.Close()
 		a.node.stop()
 		a.stopFollowing()

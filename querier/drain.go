@@ -2,6 +2,7 @@ package querier
 
 import (
 	"context"
+	"net"
 	"slices"
 	"time"
 
@@ -10,6 +11,7 @@ import (
 
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/setting"
+	"github.com/slotd/slotd/internal/wake"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
@@ -31,6 +33,35 @@ func (a *Agent) Drain(ctx context.Context) (idle bool) {
 func (a *Agent) setDraining(draining bool, grace time.Duration) {
 	a.draining.Lock()
 	defer a.draining.Unlock()
+	a.setDrainingLocked(draining, grace)
+}
+
+// waitFor keeps the node drained until the address answers, unless it is drained or
+// undrained meanwhile. A sidecar starts before its engine.
+func (a *Agent) waitFor(ctx context.Context, address string) {
+	if ctx, a.stopWaiting = context.WithCancel(ctx); address == "" {
+		return
+	}
+	a.node.do(func(time.Time) { a.node.slots.Draining = true })
+	a.proc.Log.Info("taking no work until the engine listens", "address", address)
+	go func() {
+		dialer := net.Dialer{Timeout: time.Second}
+		for wake.Sleep(ctx, 250*time.Millisecond) {
+			if conn, err := dialer.DialContext(ctx, "tcp", address); err == nil {
+				_ = conn.Close()
+				break
+			}
+		}
+		a.draining.Lock()
+		defer a.draining.Unlock()
+		if ctx.Err() == nil {
+			a.setDrainingLocked(false, 0)
+		}
+	}()
+}
+
+func (a *Agent) setDrainingLocked(draining bool, grace time.Duration) {
+	a.stopWaiting()
 	if a.graceTimer != nil {
 		a.graceTimer.Stop()
 	}

@@ -25,6 +25,8 @@ func agentCommand() *cobra.Command {
 	bind(cmd.Flags(), &cfg.MemoryPoolFraction, "memory-pool-fraction", "FRACTION", "0.5", setting.Share,
 		"the part of the node's memory that queries share")
 	bind(cmd.Flags(), &cfg.Grace, "grace", "DURATION", querier.DefaultGrace.String(), setting.Duration, "how long running work may go on after SIGTERM or a drain")
+	bind(cmd.Flags(), &cfg.WaitFor, "wait-for", "HOST:PORT", "", parseAddress, "take no work until the engine listens there")
+	cmd.AddCommand(agentDrainCommand())
 	cmd.RunE = action(func(ctx context.Context, _ []string) error {
 		if err := checkSizing(cfg.Sizing); err != nil {
 			return err

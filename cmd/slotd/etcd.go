@@ -22,6 +22,8 @@ func etcdCommand() *cobra.Command {
 		"the address for other members (default this member's in --initial-cluster, or a free loopback port)")
 	bind(flags, &cfg.Name, "name", "NAME", "default", parseName, "this member's name")
 	bind(flags, &cfg.InitialCluster, "initial-cluster", "NAME=HOST:PORT,…", "", setting.String, "the peer addresses of all members (default this one alone)")
+	bind(flags, &cfg.Probes, "probes", "HOST:PORT", "", parseAddress, "serve /livez, /readyz and /metrics there, without TLS")
+	bindSwitch(flags, &cfg.Join, "join", "without data, join the running cluster, to which etcdctl member add has added this member")
 	bindTLS(flags, &cfg.TLS, "tls", "on all links; clients and members then need a certificate")
 	bindSwitch(flags, &cfg.Insecure, "insecure", "allow listeners beyond loopback without TLS")
 	cmd.RunE = action(func(ctx context.Context, _ []string) error {

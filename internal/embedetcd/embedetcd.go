@@ -44,6 +44,10 @@ type Config struct {
 	Listen, PeerListen string
 	// InitialCluster is NAME=HOST:PORT,… for all members, or empty for one alone.
 	InitialCluster string
+	// Join is for a member without data that has been added to a running cluster.
+	Join bool
+	// Probes, if set, is the HOST:PORT of etcd's /livez, /readyz and /metrics, without TLS.
+	Probes string
 	// TLS, with all three files, admits only clients and members with a certificate.
 	TLS security.TLS
 	// Insecure allows listeners beyond loopback without it.
@@ -129,16 +133,23 @@ func (m *Member) configure(cfg Config) (*embed.Config, error) {
 		c.PeerTLSInfo = c.ClientTLSInfo
 		c.PeerTLSInfo.SkipClientSANVerify = true
 	}
-	var err error
-	if c.ListenClientUrls, c.AdvertiseClientUrls, err = urls(scheme, cfg.Listen); err != nil {
-		return nil, err
+	if cfg.Join {
+		c.ClusterState = embed.ClusterStateFlagExisting
 	}
-	if c.ListenPeerUrls, c.AdvertisePeerUrls, err = urls(scheme, cfg.PeerListen); err != nil {
-		return nil, err
+	if cfg.Probes != "" {
+		c.ListenMetricsUrls = []url.URL{{Scheme: "http", Host: cfg.Probes}}
 	}
+	return c, setAddresses(c, cfg, scheme)
+}
+
+func setAddresses(c *embed.Config, cfg Config, scheme string) (err error) {
 	if cfg.InitialCluster == "" {
+		if c.ListenPeerUrls, c.AdvertisePeerUrls, err = urls(scheme, cfg.PeerListen, ""); err != nil {
+			return err
+		}
 		c.InitialCluster = c.InitialClusterFromName(c.Name)
-		return c, nil
+		c.ListenClientUrls, c.AdvertiseClientUrls, err = urls(scheme, cfg.Listen, "")
+		return err
 	}
 	members := strings.Split(cfg.InitialCluster, ",")
 	for i, member := range members {
@@ -149,23 +160,33 @@ func (m *Member) configure(cfg Config) (*embed.Config, error) {
 	c.InitialCluster = strings.Join(members, ",")
 	peers, err := types.NewURLsMap(c.InitialCluster)
 	if err != nil {
-		return nil, fmt.Errorf("the initial cluster %q is not NAME=HOST:PORT,…: %w", cfg.InitialCluster, err)
+		return fmt.Errorf("the initial cluster %q is not NAME=HOST:PORT,…: %w", cfg.InitialCluster, err)
 	}
 	if c.AdvertisePeerUrls = peers[c.Name]; len(c.AdvertisePeerUrls) == 0 {
-		return nil, fmt.Errorf("the initial cluster %q has no member called %q: add it, or correct the name", cfg.InitialCluster, c.Name)
+		return fmt.Errorf("the initial cluster %q has no member called %q: add it, or correct the name", cfg.InitialCluster, c.Name)
+	}
+	host := c.AdvertisePeerUrls[0].Hostname()
+	if c.ListenPeerUrls, _, err = urls(scheme, cfg.PeerListen, host); err != nil {
+		return err
 	}
 	if cfg.PeerListen == "" {
 		c.ListenPeerUrls = c.AdvertisePeerUrls
 	}
-	return c, nil
+	c.ListenClientUrls, c.AdvertiseClientUrls, err = urls(scheme, cfg.Listen, host)
+	return err
 }
 
-func urls(scheme, address string) (listen, advertise []url.URL, err error) {
+// urls advertises a listener on all interfaces under host, or without one under the
+// machine's private address.
+func urls(scheme, address, host string) (listen, advertise []url.URL, err error) {
 	address = cmp.Or(address, transport.FreeLoopback)
 	if strings.HasPrefix(address, ":") {
 		address = "0.0.0.0" + address
 	}
-	advertised, err := transport.Advertised(address, "")
+	if bound, _, _ := net.SplitHostPort(address); !net.ParseIP(bound).IsUnspecified() {
+		host = ""
+	}
+	advertised, err := transport.Advertised(address, host)
 	return []url.URL{{Scheme: scheme, Host: address}}, []url.URL{{Scheme: scheme, Host: advertised}}, err
 }
 

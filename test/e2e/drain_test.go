@@ -1,10 +1,14 @@
 package e2e
 
 import (
+	"fmt"
+	"runtime"
+	"strings"
 	"syscall"
 	"testing"
 
 	"github.com/slotd/slotd/internal/testkit"
+	"github.com/slotd/slotd/internal/transport"
 )
 
 func TestAnAgentFinishesItsWorkAfterSIGTERM(t *testing.T) {
@@ -60,4 +64,31 @@ func TestTwoAgentsWithOneNameCorruptNothing(t *testing.T) {
 	first.call(404, "GET", "/v1/reservations/"+next.ID, "")
 	c.via.release(next.ID)
 	c.awaitIdle()
+}
+
+func TestASidecarWaitsForItsEngineAndIsDrainedByItsHook(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 1, 0, testkit.SlotsOn...)
+	// Until then the port is taken on one loopback address, and closed on the other.
+	taken, err := transport.TCP{}.Listen(t.Context(), transport.FreeLoopback)
+	testkit.OK(t, err)
+	defer taken.Close()
+	address := strings.Replace(taken.Addr().String(), "127.0.0.1", "[::1]", 1)
+	if runtime.GOOS == "linux" {
+		address = strings.Replace(address, "[::1]", "127.0.0.2", 1)
+	}
+	early := c.start("agent", "early", "--slots", "16", "--wait-for", address).ready("agent")
+	hooked := c.start("agent", "hooked", "--slots", "16", "--wait-for", address).ready("agent")
+	c.awaitStatus(func(s status) error { return testkit.Same("the nodes", fmt.Sprint(s.Nodes), "[{draining} {draining}]") })
+	waiter := c.via.submit(202, "")
+	testkit.Contains(t, slotd(t, nil, "agent", "drain", "--listen", hooked.Listen).wantExit(0), "draining")
+
+	engine, err := transport.TCP{}.Listen(t.Context(), address)
+	testkit.OK(t, err)
+	defer engine.Close()
+	testkit.Equal(t, "its nodes", c.via.get(waiter.ID, "?wait=50s").Nodes[0].Name, "early")
+	hooked.call(503, "GET", "/readyz", "")
+	testkit.Contains(t, slotd(t, []string{"SLOTD_LISTEN=" + early.Listen}, "agent", "drain").wantExit(0), "with 1 ticket")
+	c.awaitNodes(0)
+	slotd(t, nil, "agent", "drain").wantExit(2)
 }

@@ -17,6 +17,7 @@ type ensemble struct {
 	t                    testing.TB
 	members              [3]*proc
 	dirs, clients, peers [3]string
+	env                  []string
 }
 
 func newEnsemble(t testing.TB) *ensemble {
@@ -35,7 +36,7 @@ func (e *ensemble) endpoints() string { return strings.Join(e.clients[:], ",") }
 func (e *ensemble) start(members ...int) {
 	e.t.Helper()
 	for _, i := range members {
-		e.members[i] = slotd(e.t, nil, "etcd", "--name", fmt.Sprint("e", i), "--data-dir", e.dirs[i], "--listen", e.clients[i], "--initial-cluster", strings.Join(e.peers[:], ","))
+		e.members[i] = slotd(e.t, e.env, "etcd", "--name", fmt.Sprint("e", i), "--data-dir", e.dirs[i], "--listen", e.clients[i], "--initial-cluster", strings.Join(e.peers[:], ","))
 	}
 	for _, i := range members {
 		e.members[i].ready("etcd")

@@ -123,3 +123,33 @@ func TestDebiansEtcdFillsUpAndRecovers(t *testing.T) {
 	c.awaitCounts("short", 1, len(waiters))
 	c.wantOrder(holder, waiters)
 }
+
+// The steps of the runbook.
+func TestAMemberThatLostItsDataIsReplaced(t *testing.T) {
+	need(t, "etcdctl")
+	e := newEnsemble(t)
+	c := clusterOn(t, e.endpoints()).populate(1, 0)
+	c.cli("sql", "CREATE WORKLOAD kept IN all").wantExit(0)
+	e.members[2].kill()
+	e.dirs[2], e.env = t.TempDir(), []string{"SLOTD_JOIN=true"}
+	etcdctl := func(args ...string) (out string) {
+		testkit.Eventually(t, func() error { // etcd refuses a change until its members have been connected for 5 s.
+			p := spawn(t, []string{"ETCDCTL_API=3", "ETCDCTL_ENDPOINTS=" + e.clients[0]}, "etcdctl", args...)
+			<-p.exited
+			out = p.stdout.String()
+			return testkit.Same("done: "+p.stderr.String(), p.cmd.ProcessState.Success(), true)
+		})
+		return out
+	}
+	for line := range strings.Lines(etcdctl("member", "list")) {
+		if id, rest, _ := strings.Cut(line, ","); strings.Contains(rest, " e2,") {
+			etcdctl("member", "remove", id)
+		}
+	}
+	etcdctl("member", "add", "e2", "--peer-urls", "http://"+strings.TrimPrefix(e.peers[2], "e2="))
+	e.start(2)
+	e.members[0].kill()
+	e.start(0) // With data, the flag changes nothing.
+	c.endpoints = e.clients[2]
+	testkit.Equal(t, "the policy is on the new member", len(c.keys("/slotd/default/policy/current")), 1)
+}

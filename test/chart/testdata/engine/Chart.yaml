@@ -1,0 +1,4 @@
+apiVersion: v2
+name: engine
+version: 1.0.0
+dependencies: [{name: slotd, version: "*"}]
