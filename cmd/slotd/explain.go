@@ -102,7 +102,15 @@ func printRemedy(r *apiv1.Remedy) (err error) {
 		_, err = fmt.Printf("\nTo let it in, %s.\n", text.Printable(r.GetAdvice()))
 	}
 	if r.GetSql() != "" {
-		_, err = fmt.Printf("  slotd sql '%s'\n", text.Printable(strings.ReplaceAll(r.GetSql(), "'", `'\''`)))
+		_, err = fmt.Println("  slotd sql", text.Printable(forShell(r.GetSql())))
 	}
 	return err
+}
+
+// forShell prefers double quotes, since most statements have single ones.
+func forShell(statement string) string {
+	if strings.ContainsAny(statement, "\"$`\\!") {
+		return "'" + strings.ReplaceAll(statement, "'", `'\''`) + "'"
+	}
+	return `"` + statement + `"`
 }
