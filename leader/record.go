@@ -33,7 +33,7 @@ func (l *Leader) record(t *Ticket) {
 		Stream: req.GetStream(), StreamType: req.GetStreamType(), Kind: req.GetKind(), Workload: req.GetWorkload(),
 	}
 	t.locked(func() {
-		if !t.started.IsZero() {
+		if !t.started.IsZero() && !t.ending.moved {
 			q.Duration = t.ended.Sub(t.started)
 		}
 	})

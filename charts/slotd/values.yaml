@@ -32,12 +32,14 @@ leader:
   # Further variables, such as OTEL_EXPORTER_OTLP_ENDPOINT, as in a container's env.
   env: []
   # nodeSelector, tolerations, affinity, topologySpreadConstraints and priorityClassName.
+  # Without an affinity, the pods prefer different hosts and zones.
   scheduling: {}
 
 etcd:
   # Three members run here, unless external.endpoints names others.
   # Set this after the first install, to replace a member that has lost its volume.
   join: false
+  # Kubernetes does not let it change after the first install.
   storage: {size: 4Gi, className: ""}
   resources:
     requests: {cpu: 250m, memory: 512Mi}

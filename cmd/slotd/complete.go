@@ -36,7 +36,7 @@ type lookup func(context.Context, apiv1.LeaderClient) []cobra.Completion
 // addCompletions covers the values of flags and arguments. cobra sees to their names.
 func addCompletions(cmd *cobra.Command) {
 	cmd.LocalFlags().VisitAll(func(flag *pflag.Flag) {
-		var complete cobra.CompletionFunc = cobra.NoFileCompletions
+		complete := cobra.NoFileCompletions
 		switch kind := flag.Value.Type(); {
 		case strings.Contains(kind, "FILE"), kind == "DIR":
 			return

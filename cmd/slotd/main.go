@@ -73,8 +73,9 @@ func newRoot() *cobra.Command {
 Try it with "slotd dev --demo". Every flag can also be set by a variable: --etcd
 by SLOTD_ETCD, --log-level by SLOTD_LOG_LEVEL, and so on. The work groups are
 set by the O2_WORK_GROUP_* variables.`,
-		SilenceUsage: true, SilenceErrors: true,
+		Version: readBuild().String(), SilenceUsage: true, SilenceErrors: true,
 	}
+	root.SetVersionTemplate("slotd {{.Version}}\n")
 	level := define(root.PersistentFlags(), "log-level", "LEVEL", "info", setting.OneOf(flagWords["log-level"]...), "debug, info, warn or error")
 	format := define(root.PersistentFlags(), "log-format", "FORMAT", "text", setting.OneOf(flagWords["log-format"]...), "text or json")
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {

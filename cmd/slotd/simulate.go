@@ -51,6 +51,9 @@ with the same flags and variables. The trace is as for "slotd replay".`,
 		if s.fit = flags.Changed("fit-wait"); !s.fit && s.target.Workload != "" {
 			return usage(errors.New("--fit-workload needs --fit-wait"))
 		}
+		if err := checkOverwrite(s.html); err != nil {
+			return usage(err)
+		}
 		clusters, err := s.clusters(*rules)
 		if err != nil {
 			return err
@@ -80,6 +83,8 @@ func (s *simulation) clusters(first policyFlags) (clusters []simulate.Cluster, _
 	sources := []policyFlags{first}
 	if slices.Contains(presets, s.compare) {
 		sources = append(sources, policyFlags{preset: s.compare})
+	} else if _, err := os.Stat(s.compare); s.compare != "" && err != nil {
+		return nil, usage(fmt.Errorf("--compare is no file (%w), nor a preset; %s", err, text.Choices(s.compare, presets)))
 	} else if s.compare != "" {
 		sources = append(sources, policyFlags{first.preset, s.compare})
 	}
@@ -107,6 +112,14 @@ func (s *simulation) run(clusters []simulate.Cluster, queries []trace.Query) (re
 		}
 	}
 	return reports, nil
+}
+
+// checkOverwrite keeps a slip from replacing the trace or a policy with the page.
+func checkOverwrite(path string) error {
+	if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() && info.Size() > 0 && !strings.HasPrefix(strings.ToLower(filepath.Ext(path)), ".htm") {
+		return fmt.Errorf("--html would replace %s, which is not a page: name another file", path)
+	}
+	return nil
 }
 
 func (s *simulation) writeHTML(traceName string, reports []*simulate.Report) error {

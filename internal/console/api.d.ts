@@ -41,13 +41,14 @@ interface Sample { at: string; queued: number; started: number; rejected: number
 interface Activity { samples: Sample[]; warnings: string[] }
 
 type Limit = 'max_concurrent_queries' | 'max_concurrent_queries_per_org' | 'max_concurrent_queries_per_user' | 'max_waiting_queries'
-  | 'queue_timeout_ms' | 'max_queries_per_second' | 'max_slot_share' | 'priority' | 'weight';
+  | 'max_waiting_queries_per_org' | 'queue_timeout_ms' | 'max_queries_per_second' | 'max_slot_share' | 'priority' | 'weight';
 
 interface Workload extends Partial<Record<Limit, number>> {
   name: string; parent?: string; locked?: boolean; bypass?: boolean; engine_settings?: Record<string, string>;
+  for?: Record<string, Partial<Record<Limit, number>>>;
 }
 
-interface Policy { workloads: Workload[] }
+interface Policy { workloads: Workload[]; resources?: { name: string; operations: string[] }[] }
 interface PolicyVersion { version: number; source: string; author: string; note: string; changed_at?: string }
 interface PolicyDocument extends PolicyVersion { policy: Policy; text: string; warnings: string[] }
 interface PolicyChange { version: number; changed: boolean; diff: string[]; warnings: string[] }

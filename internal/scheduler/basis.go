@@ -40,7 +40,9 @@ func (b Basis) String() string {
 	case byLongScan:
 		why = fmt.Sprintf("its scan of %s is over the %s that counts as short on these nodes", size, threshold)
 	case byShortScan:
-		why = fmt.Sprintf("its scan of %s is within the %s that counts as short on these nodes", size, threshold)
+		if why = "it gives no scan size"; b.scanBytes > 0 {
+			why = fmt.Sprintf("its scan of %s is within the %s that counts as short on these nodes", size, threshold)
+		}
 	case byDefault:
 		why = "it is the default"
 	}

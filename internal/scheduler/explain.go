@@ -66,8 +66,8 @@ type Outlook struct {
 	Holders []Holder
 }
 
-// Examine is Explain with the query's nodes, and who holds what it waits for. It looks
-// at every running query.
+// Examine is Explain with the query's nodes, and who holds what it waits for. Unlike a
+// decision, it takes time in proportion to the number of queries.
 func (s *Scheduler) Examine(now time.Time, id string) (Outlook, bool) {
 	wait, waits := s.Explain(now, id)
 	if !waits {

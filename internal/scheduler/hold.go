@@ -150,9 +150,12 @@ type Holder struct {
 
 // holders returns those with the most first.
 func (s *Scheduler) holders(h Hold) []Holder {
+	if h.counts == nil {
+		return nil
+	}
 	found := map[[3]string]Holder{}
 	for _, t := range s.tickets {
-		if t.run == nil || h.counts == nil || !h.counts(t.run) {
+		if t.run == nil || !h.counts(t.run) {
 			continue
 		}
 		key, slots := [3]string{t.Workload, t.Org, t.User}, t.run.slots()

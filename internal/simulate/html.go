@@ -55,8 +55,8 @@ func overTime(r *Report, points int) (left, right string) {
 func count(x float64) string { return humanize.FtoaWithDigits(x, 2) }
 
 var measures = []measure{
-	{"Waiting queries", func(_ *Report, w *WorkloadReport) []float64 { return w.QueueLine }, overTime, count},
-	{"Slots held", func(_ *Report, w *WorkloadReport) []float64 { return w.SlotLine }, overTime, count},
+	{"Mean queue depth", func(_ *Report, w *WorkloadReport) []float64 { return w.QueueLine }, overTime, count},
+	{"Mean slots held", func(_ *Report, w *WorkloadReport) []float64 { return w.SlotLine }, overTime, count},
 	{"Wait by percentile", func(_ *Report, w *WorkloadReport) (millis []float64) {
 		for p := 1; p <= 100; p++ {
 			millis = append(millis, replay.Percentile(w.Waits, p))
@@ -64,26 +64,26 @@ var measures = []measure{
 		return millis
 	}, func(*Report, int) (string, string) { return "p1", "p100" }, span},
 	{"Slot use by node", func(r *Report, w *WorkloadReport) (parts []float64) {
+		parts = make([]float64, plotWidth) // Each node is a step. Where several share a point, it is the fullest's.
 		for i := range r.Nodes {
-			part := w.on(NodeName(i)).SlotUse
-			parts = append(parts, slices.Repeat([]float64{part}, max(1, plotWidth/r.Nodes))...) // So that each is a step.
+			from := i * plotWidth / r.Nodes
+			for x := from; x < max((i+1)*plotWidth/r.Nodes, from+1); x++ {
+				parts[x] = max(parts[x], w.on(NodeName(i)).SlotUse)
+			}
 		}
 		return parts
 	}, func(r *Report, _ int) (string, string) { return NodeName(0), NodeName(max(r.Nodes-1, 0)) }, percent},
 }
 
 func (m measure) draw(reports []*Report) (charts []chart) {
-	names, top := Names(reports...), math.SmallestNonzeroFloat64
+	names, top, points := Names(reports...), math.SmallestNonzeroFloat64, 2
 	for _, r := range reports {
 		for _, w := range r.Workloads {
-			top = slices.Max(append(slices.Clone(m.of(r, w)), top))
+			top, points = slices.Max(append(slices.Clone(m.of(r, w)), top)), max(points, len(m.of(r, w)))
 		}
 	}
 	for _, r := range reports {
-		c, points := chart{Title: m.title + ", " + r.Name, Top: m.label(top)}, 2
-		for _, w := range r.Workloads {
-			points = max(points, len(m.of(r, w)))
-		}
+		c := chart{Title: m.title + ", " + r.Name, Top: m.label(top)}
 		for i, name := range names {
 			if w := r.Workloads[name]; w != nil {
 				var line strings.Builder

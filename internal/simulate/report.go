@@ -42,6 +42,8 @@ type WorkloadReport struct {
 	HeldBy    map[string]int `json:"held_by"`
 	SlotUse   float64        `json:"slot_use"`
 	PeakSlots int            `json:"peak_slots"`
+	// TimedOut counts those that waited for their whole timeout. The waits leave them out.
+	TimedOut int `json:"timed_out"`
 	// HotNodes are those of which it used the most.
 	HotNodes []NodeUse `json:"hot_nodes"`
 

@@ -6,15 +6,19 @@ package simulate
 
 import (
 	"cmp"
+	"fmt"
 	"math"
 	"slices"
 	"strconv"
 	"time"
 
+	"github.com/dustin/go-humanize/english"
+
 	"github.com/slotd/slotd/hashring"
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/heap"
 	"github.com/slotd/slotd/internal/scheduler"
+	"github.com/slotd/slotd/internal/text"
 	"github.com/slotd/slotd/internal/trace"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/pkg/policy"
@@ -71,6 +75,9 @@ type world struct {
 	events    heap.Heap[*query]
 	// sharing counts the running queries of each workload on each node, under CPU limits.
 	sharing map[[2]string]int
+	// unknown counts the queries that name a workload which the policy lacks, and firstUnknown is one.
+	unknown      int
+	firstUnknown trace.Query
 	*observer
 }
 
@@ -99,7 +106,10 @@ func Run(c Cluster, queries []trace.Query, opts Options) *Report {
 	}
 	w.runUntil(math.MaxInt64)
 	report := w.finish(c, opts.Speed, w.now)
-	report.Warnings = w.router.Misfits()
+	if report.Warnings = w.router.Misfits(); w.unknown > 0 {
+		report.Warnings = append(report.Warnings, fmt.Sprintf("%s lacks the workload of %s, such as %q at line %d; they run as if they named none",
+			c.Name, english.Plural(w.unknown, "query", "queries"), text.Clip(w.firstUnknown.Workload), w.firstUnknown.Line))
+	}
 	return report
 }
 
@@ -135,6 +145,9 @@ func (w *world) arrive(q *query, seq uint64) {
 	if refusal != nil {
 		w.tally.Reject(q.Line, apierr.New(refusal.Code, "%v", refusal))
 		return
+	}
+	if q.Workload != "" && q.Workload != workload.Name && !slices.ContainsFunc(w.Policy.Workloads, func(known policy.Workload) bool { return known.Name == q.Workload }) {
+		w.unknown, w.firstUnknown = w.unknown+1, cmp.Or(w.firstUnknown, q.Query)
 	}
 	q.workload, q.eventAt, w.live[q.id] = workload, w.now+scheduler.Timeout(workload, w.Timeout), q
 	w.events.Put(q)
@@ -209,6 +222,7 @@ func (w *world) expire(q *query) {
 		return
 	}
 	wait, _ := w.scheduler.Explain(w.time(), q.id)
+	w.of(q.workload.Name).TimedOut++
 	w.reject(q, apiv1.CodeQueueTimeout, "the query waited for its timeout of "+(w.now-q.arrived).String()+": "+wait.Reason)
 }
 

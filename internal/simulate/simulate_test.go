@@ -109,3 +109,9 @@ func BenchmarkDays(b *testing.B) {
 		})
 	}
 }
+
+func TestWhatTheWaitsLeaveOutIsSaid(t *testing.T) {
+	c := clusterOf(t, 1, anyNode+"; CREATE WORKLOAD default IN all SETTINGS queue_timeout_ms = 1000")
+	r := Run(c, burst(5, trace.Query{Workload: "etl"}), usual)
+	testkit.Contains(t, fmt.Sprint(Table(r), r.Warnings), "1 timed out", `5 queries, such as "etl" at line 2`)
+}

@@ -20,13 +20,16 @@ func Table(reports ...*Report) (rows [][]string) {
 			if w == nil {
 				continue
 			}
-			hottest := ""
+			hottest, longest := "", span(w.WaitMaxMillis)
+			if w.TimedOut > 0 {
+				longest = strconv.Itoa(w.TimedOut) + " timed out"
+			}
 			if len(w.HotNodes) > 0 {
 				hottest = w.HotNodes[0].Name + ", " + percent(w.HotNodes[0].SlotUse)
 			}
 			rows = append(rows, []string{
 				name, r.Name, strconv.Itoa(w.Total), strconv.Itoa(w.Queued), strconv.Itoa(w.Total - w.Admitted),
-				span(w.WaitP50Millis), span(w.WaitP99Millis), span(w.WaitMaxMillis), percent(w.SlotUse), strings.ReplaceAll(w.mostlyHeldBy(""), "_", " "), hottest,
+				span(w.WaitP50Millis), span(w.WaitP99Millis), longest, percent(w.SlotUse), strings.ReplaceAll(w.mostlyHeldBy(""), "_", " "), hottest,
 			})
 		}
 	}

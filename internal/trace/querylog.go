@@ -1,6 +1,7 @@
 package trace
 
 import (
+	"bytes"
 	"maps"
 	"slices"
 )
@@ -42,4 +43,13 @@ func (l *queryLog) skips(row []string) bool {
 	}
 	isTypes := is("query_duration_ms", "UInt64")
 	return isTypes || is("type", "QueryStart", "1", "ExceptionBeforeStart", "3") || is("is_initial_query", "0")
+}
+
+// withoutBinary blanks what is not text in a query log, whose addresses and queries are
+// raw bytes. It leaves any other file as it is.
+func withoutBinary(data []byte) []byte {
+	if header, _, _ := bytes.Cut(data, []byte("\n")); !bytes.Contains(header, []byte("query_duration_ms")) {
+		return data
+	}
+	return bytes.ToValidUTF8(bytes.ReplaceAll(data, []byte{0}, []byte("?")), []byte("?"))
 }

@@ -71,7 +71,7 @@ func Read(r io.Reader, renamed map[string]string) (*Trace, error) {
 	if len(data) > MaxBytes {
 		return nil, fmt.Errorf("the file is over %d MiB: split it", MaxBytes>>20)
 	}
-	if data, err = text.DecodeFile(data); err != nil {
+	if data, err = text.DecodeFile(withoutBinary(data)); err != nil {
 		return nil, fmt.Errorf("the file %w", err)
 	}
 	t, queries, err := readInAnyOrder(data, renamed)
@@ -107,14 +107,14 @@ func readInAnyOrder(data []byte, renamed map[string]string) (*table, []Query, er
 	t, byMonth, monthErr := read(monthFirst)
 	_, byDay, dayErr := read(dayFirst)
 	switch {
-	case monthErr != nil && dayErr != nil:
-		return nil, nil, slices.MaxFunc([]error{monthErr, dayErr}, func(a, b error) int { return cmp.Compare(lineOf(a), lineOf(b)) })
-	case monthErr != nil:
-		return t, byDay, nil
-	case dayErr != nil, slices.Equal(byMonth, byDay): // On a single day, the order does not matter.
+	case monthErr == nil && (dayErr != nil || slices.Equal(byMonth, byDay)): // On a single day, the order does not matter.
 		return t, byMonth, nil
+	case monthErr == nil:
+		return nil, nil, err
+	case dayErr == nil:
+		return t, byDay, nil
 	}
-	return nil, nil, err
+	return nil, nil, slices.MaxFunc([]error{monthErr, dayErr}, func(a, b error) int { return cmp.Compare(lineOf(a), lineOf(b)) })
 }
 
 // rowError is a row that cannot be read.

@@ -128,9 +128,14 @@ QueryStart|2026-01-01 00:00:00|0|0|"a" FROM t|1|ana
 QueryFinish|2026-01-01 00:00:00|1500|42|"a" FROM t|1|ana
 QueryFinish|2026-01-01 00:00:00|900|21|x|0|default
 4|2026-01-01 00:00:02|7|1|y|1|bo`
-	got, err := Read(strings.NewReader(strings.ReplaceAll(log, "|", "\t")), nil)
+	got, err := Read(strings.NewReader(strings.NewReplacer("|x|", "\t\x00\xff\t", "|", "\t").Replace(log)), nil)
 	testkit.OK(t, err)
 	testkit.Equal(t, "the queries", fmt.Sprint(got.Queries, got.Warnings), fmt.Sprint([]Query{
 		{Line: 4, Duration: 1500 * time.Millisecond, ScanBytes: 42, User: "ana"}, {Line: 6, At: 2 * time.Second, Duration: 7 * time.Millisecond, ScanBytes: 1, User: "bo"},
 	}, []string{}))
+}
+
+func TestTheZeroTimeIsATimeLikeAnyOther(t *testing.T) {
+	_, err := Read(strings.NewReader("at\n0001-01-01T00:00:00Z\n2026-01-01T00:00:00Z"), nil)
+	testkit.Contains(t, fmt.Sprint(err), "line 3", "hundred years")
 }

@@ -98,7 +98,7 @@ type clock struct {
 	layouts    []string
 	sawSeconds bool
 	// first is the first timestamp, from which the others are counted.
-	first time.Time
+	first *time.Time
 }
 
 func (c *clock) read(cell string) (time.Duration, error) {
@@ -109,7 +109,7 @@ func (c *clock) read(cell string) (time.Duration, error) {
 		at, isTimestamp = c.readTimestamp(cell)
 	}
 	switch {
-	case err == nil && !c.first.IsZero(), isTimestamp && c.sawSeconds:
+	case err == nil && c.first != nil, isTimestamp && c.sawSeconds:
 		return 0, errors.New("the column mixes seconds and timestamps: use one or the other")
 	case err == nil:
 		c.sawSeconds = true
@@ -118,13 +118,13 @@ func (c *clock) read(cell string) (time.Duration, error) {
 		return 0, errDateOrder
 	case !isTimestamp:
 		return 0, errors.New(err.Error() + "; or use a timestamp with the year first, such as 2026-01-31 14:05:09")
-	case c.first.IsZero():
-		c.first = at
+	case c.first == nil:
+		c.first = &at
 	}
-	if at.Sub(c.first).Abs() > maxSpan {
+	if at.Sub(*c.first).Abs() > maxSpan {
 		return 0, errors.New("it is over a hundred years from the first row")
 	}
-	return at.Sub(c.first), nil
+	return at.Sub(*c.first), nil
 }
 
 // readTimestamp takes one without a zone for UTC.

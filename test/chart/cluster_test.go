@@ -27,14 +27,21 @@ import (
 // which is in the image and answers HTTP.
 func querierWithSidecar(t *testing.T, r release) *corev1.Pod {
 	t.Helper()
-	own, err := json.Marshal(appsv1.StatefulSet{Spec: appsv1.StatefulSetSpec{Template: corev1.PodTemplateSpec{
+	template := patched(t, r, corev1.PodTemplateSpec{
 		ObjectMeta: metav1.ObjectMeta{Labels: map[string]string{"app": "querier"}},
 		Spec: corev1.PodSpec{Volumes: []corev1.Volume{{Name: "data"}}, Containers: []corev1.Container{{
 			Name: "engine", Image: "slotd:dev", Args: []string{"etcd", "--data-dir", "/data/etcd", "--probes", "0.0.0.0:8123"},
 			VolumeMounts: []corev1.VolumeMount{{Name: "data", MountPath: "/data"}},
 			Resources:    corev1.ResourceRequirements{Limits: corev1.ResourceList{"cpu": resource.MustParse("6500m"), "memory": resource.MustParse("20Gi")}},
 		}}},
-	}}})
+	})
+	return &corev1.Pod{ObjectMeta: metav1.ObjectMeta{Name: "querier-0", Labels: template.Labels}, Spec: template.Spec}
+}
+
+// patched does what the API server does with the sidecar's patch.
+func patched(t *testing.T, r release, template corev1.PodTemplateSpec) corev1.PodTemplateSpec {
+	t.Helper()
+	own, err := json.Marshal(appsv1.StatefulSet{Spec: appsv1.StatefulSetSpec{Template: template}})
 	testkit.OK(t, err)
 	patch, err := yaml.YAMLToJSONStrict([]byte(named[*corev1.ConfigMap](t, r, name+"-sidecar").Data["patch.yaml"]))
 	testkit.OK(t, err)
@@ -42,7 +49,7 @@ func querierWithSidecar(t *testing.T, r release) *corev1.Pod {
 	testkit.OK(t, err)
 	var set appsv1.StatefulSet
 	testkit.OK(t, yaml.UnmarshalStrict(merged, &set))
-	return &corev1.Pod{ObjectMeta: metav1.ObjectMeta{Name: "querier-0", Labels: set.Spec.Template.Labels}, Spec: set.Spec.Template.Spec}
+	return set.Spec.Template
 }
 
 // connect uses the credentials of a Secret on the first leader.
@@ -130,7 +137,9 @@ func TestOwnCredentialsAndAnExternalEtcd(t *testing.T) {
 		ObjectMeta: metav1.ObjectMeta{Name: "etcd-client"}, Data: map[string][]byte{"ca.crt": files["ca.crt"], "tls.crt": files["slotd.crt"], "tls.key": files["slotd.key"]},
 	}))
 	// The bundled etcd's pod, alone, stands for the external one.
-	etcd := render(t, chartDir, "--set", "credentials.existingSecret=own").pods()[0]
+	bundled := render(t, chartDir, "--set", "credentials.existingSecret=own")
+	etcd := bundled.pods()[0]
+	k.release = append(k.release, named[*corev1.ConfigMap](t, bundled, name+"-etcd"))
 	etcd.Spec.Containers[0].Args = []string{"etcd", "--initial-cluster", etcd.Name + "=shared-etcd:2380"}
 	k.start(etcd, "shared-etcd")
 	k.start(k.pods()[0])

@@ -109,6 +109,8 @@ func (k *kubelet) environment(pod *corev1.Pod, c corev1.Container) map[string]st
 			}
 		case from.FieldRef != nil:
 			v.Value = map[string]string{"metadata.name": pod.Name, "status.podIP": pod.Status.PodIP}[from.FieldRef.FieldPath]
+		case from.ConfigMapKeyRef != nil:
+			v.Value = named[*corev1.ConfigMap](k.t, k.release, from.ConfigMapKeyRef.Name).Data[from.ConfigMapKeyRef.Key]
 		case from.SecretKeyRef != nil:
 			v.Value = string(named[*corev1.Secret](k.t, k.release, from.SecretKeyRef.Name).Data[from.SecretKeyRef.Key])
 		default:

@@ -17,6 +17,7 @@ import (
 	policyv1 "k8s.io/api/policy/v1"
 	"k8s.io/apimachinery/pkg/labels"
 
+	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/internal/testkit"
 )
 
@@ -84,7 +85,7 @@ func TestWhoReachesWhom(t *testing.T) {
 func TestWrongValuesAreRefusedByName(t *testing.T) {
 	for set, want := range map[string]string{
 		"leader.replicaz=2": "replicaz", "leader.replicas=0": "replicas", "policy.preset=nope": "preset", "agent.standalone.memory=16": "memory",
-		"proxy.enabled=true": "proxy.upstreams", "etcd.external.endpoints={a:1},etcd.external.user=u": "passwordSecret", "fullnameOverride=A.b": "fullnameOverride",
+		"workGroups.SHORT_MAX_PRECENT=1": "PRECENT", "proxy.enabled=true": "proxy.upstreams", "etcd.external.endpoints={a:1},etcd.external.user=u": "passwordSecret", "fullnameOverride=A.b": "fullnameOverride",
 	} {
 		_, err := try("helm", "template", "prod", chartDir, "--set", set)
 		_, complaint, _ := strings.Cut(fmt.Sprint(err), "\n") // The first line repeats the arguments.
@@ -92,15 +93,44 @@ func TestWrongValuesAreRefusedByName(t *testing.T) {
 	}
 }
 
+func TestTheSchemaKnowsEveryWorkGroupVariable(t *testing.T) {
+	var flags []string
+	for _, variable := range setting.PresetNames() {
+		if key, found := strings.CutPrefix(variable, "O2_WORK_GROUP_"); found {
+			flags = append(flags, "--set", "workGroups."+key+"=1")
+		}
+	}
+	testkit.Contains(t, named[*corev1.ConfigMap](t, render(t, chartDir, flags...), name+"-sidecar").Data["patch.yaml"], "O2_WORK_GROUP_NODE_FACTOR")
+}
+
 func TestAParentChartCanIncludeTheSidecar(t *testing.T) {
 	parent := filepath.Join(t.TempDir(), "engine")
 	testkit.OK(t, os.CopyFS(parent, os.DirFS("testdata/engine")))
 	testkit.OK(t, os.CopyFS(filepath.Join(parent, "charts", "slotd"), os.DirFS(chartDir)))
 	r := render(t, parent)
-	included, patched := named[*appsv1.StatefulSet](t, r, "querier").Spec.Template, querierWithSidecar(t, r)
-	testkit.Equal(t, "the sidecar", included.Spec.InitContainers[0].String(), patched.Spec.InitContainers[0].String())
+	included, byPatch := named[*appsv1.StatefulSet](t, r, "querier").Spec.Template, querierWithSidecar(t, r)
+	testkit.Equal(t, "the sidecar", included.Spec.InitContainers[0].String(), byPatch.Spec.InitContainers[0].String())
 	testkit.Equal(t, "its restart policy", *included.Spec.InitContainers[0].RestartPolicy, corev1.ContainerRestartPolicyAlways)
-	testkit.Equal(t, "its labels", fmt.Sprint(included.Labels), fmt.Sprint(patched.Labels))
+	testkit.Equal(t, "its labels", fmt.Sprint(included.Labels), fmt.Sprint(byPatch.Labels))
+}
+
+func TestPatchingAgainLeavesNothingOfTheOldSidecar(t *testing.T) {
+	old, now := render(t, chartDir, "--values", "testdata/external.yaml", "--set", "agent.workloops=*:4,agent.ports.http=9000,imagePullSecrets=null"), render(t, chartDir)
+	for _, own := range []corev1.PodSpec{{}, {InitContainers: []corev1.Container{{Name: "own"}}, Volumes: []corev1.Volume{{Name: "own"}}}} {
+		template := corev1.PodTemplateSpec{Spec: own}
+		once, twice := patched(t, now, template), patched(t, now, patched(t, old, template))
+		testkit.Equal(t, "the pod", twice.String(), once.String())
+		testkit.Equal(t, "its containers and volumes", fmt.Sprint(len(once.Spec.InitContainers), len(once.Spec.Volumes)), fmt.Sprint(len(own.InitContainers)+1, len(own.Volumes)+1))
+	}
+}
+
+func TestReplacingAnEtcdMemberRestartsNoOther(t *testing.T) {
+	etcd := func(join string) string {
+		encoded, err := json.Marshal(named[*appsv1.StatefulSet](t, render(t, chartDir, "--set", "etcd.join="+join), name+"-etcd"))
+		testkit.OK(t, err)
+		return string(encoded)
+	}
+	testkit.Equal(t, "the StatefulSet", etcd("true"), etcd("false"))
 }
 
 // The server answers only what Helm needs for a lookup.

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"strings"
@@ -108,13 +109,13 @@ func TestSystemConsoleSettings(t *testing.T) {
 	b.press("Close")
 
 	b.fill("The policy as text", "CREATE WORKLOAD all; CREATE WORKLOAD etl IN all")
-	c.cli("sql", "CREATE WORKLOAD other IN all").wantExit(0)
+	c.cli("sql", "CREATE WORKLOAD theirs IN all").wantExit(0)
 	b.sees("#version", "has made version 2 since")
 	b.press("Review text")
 	b.sees("dialog", "at version 2, not 1")
 	b.press("Close")
 	b.press("Discard my edits")
-	b.sees("#tables", "other")
+	b.sees("#tables", "theirs")
 
 	b.fill("The policy as text", "CREATE WORKLOAD all; CREATE WORKLOAD etl IN all")
 	b.press("Review text")
@@ -200,4 +201,19 @@ func TestSystemConsoleWithHostileNamesAndTenThousandTickets(t *testing.T) {
 	b.press("Settings")
 	b.sees("#settings", markup, "constructor")
 	testkit.Equal(t, "elements made of names", b.eval(`document.querySelectorAll('main img, main b').length`), "0")
+}
+
+func TestSystemConsoleEditsTheLimitThatIsInForce(t *testing.T) {
+	c := newCluster(t, 1, 0)
+	c.cli("sql", "CREATE RESOURCE q (QUERY); CREATE WORKLOAD w IN all SETTINGS max_concurrent_queries = 3, max_concurrent_queries = 10 FOR q").wantExit(0)
+	b := openConsole(t, c.via, "#settings")
+	b.focus("max_concurrent_queries of w")
+	testkit.Equal(t, "what is shown", b.eval(`document.activeElement.value`), "10")
+	for version, typed := range []string{"50", ""} {
+		b.fill("max_concurrent_queries of w", typed)
+		b.press("Review changes")
+		b.press("Apply")
+		b.sees("#version", fmt.Sprint("Version ", version+2))
+		testkit.Contains(t, c.via.call(200, "GET", "/v1/status", "").body, `"name":"w","parent":"all","running":0,"queued":0,"slots_used":0,"slot_limit":0,"concurrency_limit":`+cmp.Or(typed, "0"))
+	}
 }

@@ -48,7 +48,7 @@ func TestExplainAndItsRemedyLetsTheQueryIn(t *testing.T) {
 	c.awaitCounts("short", 4, 0)
 	c.via.submit(202, ana)
 	sixth := c.via.submit(202, ana).ID
-	testkit.Contains(t, c.cli("explain", sixth).wantExit(0), "is queued", "short, because its scan of 0 B is within", "4 of 4", "max_concurrent_queries_per_user of short to 6")
+	testkit.Contains(t, c.cli("explain", sixth).wantExit(0), "is queued", "short, because it gives no scan size", "4 of 4", "max_concurrent_queries_per_user of short to 6")
 	e := parse[explanation](t, c.cli("explain", sixth, "--json").wantExit(0))
 	testkit.Equal(t, "the hold", fmt.Sprint(e.Position, e.Limit, e.Holders, len(e.Nodes)), "2 {user_limit 4 4} [{ana 4}] 3")
 
@@ -71,7 +71,8 @@ func TestABoundTokenIsNotToldOfOtherTenants(t *testing.T) {
 	rival := parse[ticket](t, c.via.call(201, "POST", "/v1/tickets", `{"org": "rival", "lease": "10m"}`, plain...).body).ID
 	c.via.call(201, "POST", "/v1/tickets", `{"user": "ana", "lease": "10m"}`, bearer(acme)...)
 
-	testkit.Contains(t, c.via.call(200, "POST", "/v1/explain", "", plain...).body, `"rival"`, "CREATE OR REPLACE")
+	testkit.Contains(t, c.via.call(200, "POST", "/v1/explain", "", plain...).body, `"rival"`, `"sql":""`)
+	testkit.Contains(t, c.via.call(200, "POST", "/v1/explain", "", bearer(creds.read("read.token"))...).body, "CREATE OR REPLACE")
 	seen := c.via.call(200, "POST", "/v1/explain", "", bearer(acme)...).body
 	testkit.Contains(t, seen, `"ana"`, `"other_holders":1`, `"sql":""`)
 	testkit.Equal(t, "it names the rival", strings.Contains(seen, "rival") || strings.Contains(seen, rival), false)
@@ -109,6 +110,7 @@ func TestARecordedTraceCanBeSimulated(t *testing.T) {
 	testkit.OK(t, err)
 	testkit.Contains(t, string(html), "tighter.sql", "<svg")
 	slotd(t, nil, "simulate", file, "--fit-workload", "long").wantExit(2)
+	slotd(t, nil, "simulate", file, "--html", file).wantExit(2)
 }
 
 func TestSimulationOfADayAtFacebook(t *testing.T) {

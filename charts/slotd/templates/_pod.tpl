@@ -12,15 +12,17 @@ imagePullSecrets: {{ toJson . }}
 {{- with $scheduling }}
 {{ toYaml . }}
 {{- end }}
-{{- if not $scheduling.topologySpreadConstraints }}
-topologySpreadConstraints:
-  {{- range list "kubernetes.io/hostname" "topology.kubernetes.io/zone" }}
-  - topologyKey: {{ . }}
-    maxSkew: 1
-    whenUnsatisfiable: ScheduleAnyway
-    labelSelector:
-      matchLabels: {{- include "slotd.selector" (list $ $component) | nindent 8 }}
-  {{- end }}
+{{- if not $scheduling.affinity }}
+affinity:
+  podAntiAffinity:
+    preferredDuringSchedulingIgnoredDuringExecution:
+      {{- range list "kubernetes.io/hostname" "topology.kubernetes.io/zone" }}
+      - weight: 100
+        podAffinityTerm:
+          topologyKey: {{ . }}
+          labelSelector:
+            matchLabels: {{- include "slotd.selector" (list $ $component) | nindent 14 }}
+      {{- end }}
 {{- end }}
 {{- end -}}
 

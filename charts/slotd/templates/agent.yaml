@@ -8,7 +8,8 @@ spec:
   ports:
     - {name: https, port: {{ .Values.agent.ports.http }}}
 ---
-# For `kubectl patch` or Kustomize, on a querier's StatefulSet or Deployment.
+# For `kubectl patch`, on a querier's StatefulSet or Deployment. It deletes what an earlier
+# one added, because a merge would keep settings that are gone.
 apiVersion: v1
 kind: ConfigMap
 metadata: {{- include "slotd.metadata" (list . "-sidecar" "agent") | nindent 2 }}
@@ -22,8 +23,12 @@ data:
           {{- with .Values.imagePullSecrets }}
           imagePullSecrets: {{ toJson . }}
           {{- end }}
-          initContainers: {{- include "slotd.sidecar" . | nindent 12 }}
-          volumes: {{- include "slotd.volumes" . | nindent 12 }}
+          initContainers:
+            - {name: slotd-agent, $patch: delete}
+            {{- include "slotd.sidecar" . | nindent 12 }}
+          volumes:
+            - {name: slotd-etcd, $patch: delete}
+            {{- include "slotd.volumes" . | nindent 12 }}
 {{- $standalone := .Values.agent.standalone }}
 {{- if $standalone.replicas }}
 ---

@@ -33,8 +33,7 @@ spec:
             - {name: SLOTD_PEER_LISTEN, value: "0.0.0.0:2380"}
             - {name: SLOTD_PROBES, value: "0.0.0.0:2381"}
             - {name: SLOTD_INITIAL_CLUSTER, value: {{ join "," $members | quote }}}
-            {{- /* Members that have data ignore it. */}}
-            - {name: SLOTD_JOIN, value: {{ quote .Values.etcd.join }}}
+            - {name: SLOTD_JOIN, valueFrom: {configMapKeyRef: {name: {{ include "slotd.name" . }}-etcd, key: join}}}
           startupProbe:
             httpGet: {path: /livez, port: metrics}
             periodSeconds: 2
@@ -60,6 +59,13 @@ spec:
         {{- end }}
         resources:
           requests: {storage: {{ .Values.etcd.storage.size }}}
+---
+# In the pods themselves, a change would restart the two members that the third depends on.
+apiVersion: v1
+kind: ConfigMap
+metadata: {{- include "slotd.metadata" (list . "-etcd" "etcd") | nindent 2 }}
+data:
+  join: {{ quote .Values.etcd.join }}
 ---
 apiVersion: v1
 kind: Service

@@ -9,11 +9,12 @@ const limits = [
   ['max_concurrent_queries_per_org', 'Per organization', {}],
   ['max_concurrent_queries_per_user', 'Per user', {}],
   ['max_waiting_queries', 'Queue depth', {}],
+  ['max_waiting_queries_per_org', 'Queue depth per organization', {}],
   ['queue_timeout_ms', 'Queue timeout, ms', {}],
   ['max_queries_per_second', 'Queries a second', {step: 'any'}],
   ['max_slot_share', 'Slot share, 0 to 1', {step: 'any', max: 1}],
   ['priority', 'Priority, lowest first', {min: undefined}],
-  ['weight', 'Weight', {step: 'any'}],
+  ['weight', 'Weight', {step: 'any', min: 1e-100}],
 ];
 
 const place = byId('tables', HTMLElement);
@@ -27,8 +28,18 @@ function engineInput(w, name) {
   return h('input', {value, disabled: w.locked, 'aria-label': `${name} of ${w.name}`, 'data-workload': w.name, 'data-engine': name});
 }
 
+/**
+ * holderOf returns where the value in force is kept: one FOR the QUERY resource beats the general one.
+ * @param {Policy} policy @param {Workload} w @param {Limit} limit
+ */
+function holderOf({resources}, w, limit) {
+  const own = w.for?.[resources?.find(resource => resource.operations.includes('QUERY'))?.name ?? ''];
+  return own?.[limit] === undefined ? w : own;
+}
+
 /** @param {Policy} policy */
-export function draw({workloads}) {
+export function draw(policy) {
+  const {workloads} = policy;
   const tree = inTreeOrder(workloads);
   if (tree.length === 0) {
     place.replaceChildren(card('Limits', empty('The policy has no workloads, and admits everything. Write some below.')));
@@ -51,10 +62,13 @@ export function draw({workloads}) {
     add();
   });
   place.replaceChildren(
-    card('Limits', h('p.empty', {}, 'A limit holds for the whole cluster, and counts all workloads below. Leave it empty for none.'),
+    card('Limits', h('p.empty', {}, 'A limit holds for the whole cluster, and counts all workloads below. Leave it empty for none. The other settings are in the text below.'),
       table(['Workload', ...limits.map(([name, label]) => h('span', {title: name}, label))], tree.map(({workload: w, depth}) =>
         row(w.name, nameCell(w, depth), ...limits.map(([name, , more]) =>
-          h('input', {type: 'number', min: 0, ...more, value: w[name], disabled: w.locked, 'aria-label': `${name} of ${w.name}`, 'data-workload': w.name, 'data-limit': name})))))),
+          h('input', {
+            type: 'number', min: 0, ...more, value: holderOf(policy, w, name)[name], disabled: w.locked,
+            'aria-label': `${name} of ${w.name}`, 'data-workload': w.name, 'data-limit': name,
+          })))))),
     card('Engine settings', h('p.empty', {}, 'They are put on each ticket, for the engine to apply. An empty one is inherited from above.'),
       engine, h('p.bar', {}, h('label', {}, 'New setting ', added), button('Add', add))));
 }
@@ -72,7 +86,10 @@ export function read(policy) {
   for (const {dataset: {workload, limit, engine}, value} of edited()) {
     const w = /** @type {Workload} */ (next.workloads.find(candidate => candidate.name === workload));
     if (engine === undefined) {
-      w[/** @type {Limit} */ (limit)] = Number(value) || undefined;
+      const name = /** @type {Limit} */ (limit);
+      const holder = holderOf(next, w, name);
+      holder[name] = Number(value) || undefined;
+      if (!holder[name]) w[name] = undefined; // Or the general one would come into force.
     } else {
       const others = Object.entries(w.engine_settings ?? {}).filter(([name]) => name !== engine);
       w.engine_settings = Object.fromEntries(value.trim() ? [...others, [engine, value.trim()]] : others);

@@ -14,7 +14,8 @@ const main = /** @type {HTMLElement} */ (document.querySelector('main'));
 
 /** @type {Status['leaders']} */
 let leaders = [];
-let lastHeard = 0;
+/** @type {Map<string, number>} when each page was last drawn */
+const drawnAt = new Map();
 let wake = () => {};
 
 function currentPage() {
@@ -39,7 +40,7 @@ async function refresh() {
   const [page, cluster] = await Promise.allSettled([
     Promise.all([pages.get(name)?.refresh(status), name !== 'searches' && isWatching() && searches.refresh()]), noted,
   ]);
-  if (page.status === 'fulfilled') lastHeard = Date.now();
+  if (page.status === 'fulfilled') drawnAt.set(name, Date.now());
   main.classList.toggle('stale', page.status === 'rejected');
   report(page.status === 'rejected' ? page.reason : cluster.status === 'rejected' ? cluster.reason : undefined);
 }
@@ -55,6 +56,7 @@ function report(error) {
   }
   byId('sign-out', HTMLElement).hidden = !token.get();
   const down = code === 'unreachable' || code === 'unavailable';
+  const lastHeard = drawnAt.get(currentPage());
   const age = lastHeard && main.classList.contains('stale') ? ` What you see is ${span((Date.now() - lastHeard) / 1000)} old.` : '';
   const others = leaders.filter(l => code === 'unreachable' && l.http_address && l.http_address !== location.host);
   show(byId('trouble', HTMLElement), error && (!locked || token.get() !== '') && h('p.notice.bad', {},

@@ -77,7 +77,9 @@ export function ask(title, content, action) {
     event.preventDefault();
     if (running) return;
     running = true;
-    await action?.run(answer.value).then(() => dialog.close(), error => show(failure, error.message));
+    // By then this dialog may have been closed, and another opened.
+    await action?.run(answer.value).then(() => form.isConnected && dialog.close(),
+      error => (form.isConnected && dialog.open ? show(failure, error.message) : toast(`That did not work: ${error.message}`)));
     running = false;
   });
   dialog.close();

@@ -89,6 +89,7 @@ async function review(kind, body, dropsOtherEdits) {
 async function rollBack(version, inForce) {
   const earlier = await call('GET policy', {version, format: 'sql'});
   const trial = await call('PUT policy', {format: 'sql', dry_run: true, if_version: inForce}, earlier.text);
+  trial.warnings = isEdited() ? ['Your edits will be discarded.'] : []; // The trial's own are about a file.
   confirm(`Roll back to version ${version}?`, trial, note => call('POST policy/rollback', {version, if_version: inForce, note}));
 }
 

@@ -58,11 +58,12 @@ func (c *Core) preview(now time.Time, ask *wire.Ask) (scheduler.Outlook, bool) {
 
 func explanationOf(o scheduler.Outlook, rules *policy.Policy, org string) *apiv1.Explanation {
 	e := &apiv1.Explanation{State: apiv1.TicketState_TICKET_STATE_QUEUED, Nodes: o.Nodes}
-	if o.Runs {
+	switch {
+	case o.Runs:
 		e.State = apiv1.TicketState_TICKET_STATE_RUNNING
-	} else if o.Refusal != nil {
+	case o.Refusal != nil:
 		e.State, e.Error = apiv1.TicketState_TICKET_STATE_REJECTED, apierr.New(o.Refusal.Code, "%v", o.Refusal)
-	} else {
+	default:
 		e.Position, e.EstimatedWait = new(int32(o.Position)), durationpb.New(o.Estimate.Round(time.Millisecond))
 	}
 	if o.Kind == "" {

@@ -65,13 +65,12 @@ func (s scoped) ExplainTicket(ctx context.Context, req *apiv1.ExplainTicketReque
 	return confine(ctx, e), nil
 }
 
-// confine keeps other tenants' names and settings from a caller whose token is bound.
+// confine keeps the policy from a client, and other tenants' names from a bound one.
 func confine(ctx context.Context, e *apiv1.Explanation) *apiv1.Explanation {
-	if who, listed := auth.From(ctx), len(e.GetHolders()); who.Bound() {
-		e.Holders = slices.DeleteFunc(e.Holders, func(h *apiv1.Holder) bool { return !who.Owns(h.GetOrg(), h.GetUser()) })
-		if e.OtherHolders += int32(listed - len(e.Holders)); e.Remedy != nil {
-			e.Remedy.Sql = ""
-		}
+	who, listed := auth.From(ctx), len(e.GetHolders())
+	e.Holders = slices.DeleteFunc(e.Holders, func(h *apiv1.Holder) bool { return !who.Owns(h.GetOrg(), h.GetUser()) })
+	if e.OtherHolders += int32(listed - len(e.Holders)); e.Remedy != nil && who.Role == auth.Client {
+		e.Remedy.Sql = ""
 	}
 	return e
 }

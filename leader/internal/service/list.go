@@ -37,9 +37,13 @@ func (r *Router) ListTickets(ctx context.Context, req *apiv1.ListTicketsRequest)
 		}
 	}
 	reply := filter.Page(merged, slices.ContainsFunc(pages, func(p *apiv1.ListTicketsResponse) bool { return p.GetNextPageToken() != "" }))
-	for _, page := range pages {
-		reply.Remaining += page.GetRemaining()
+	for i, page := range pages[:len(leaders)] {
+		// Only a release without that order has a next page and no count of what remains.
+		if reply.Remaining += page.GetRemaining(); req.GetLastEndedFirst() && page.GetNextPageToken() != "" && page.GetRemaining() == 0 {
+			reply.Warnings = append(reply.Warnings, "tickets may be missing: leader "+leaders[i].Name+" is of a release that cannot list the latest first")
+		}
 	}
+	reply.Remaining += pages[len(leaders)].GetRemaining()
 	r.explain(ctx, reply.GetTickets()...)
 	if unknown := r.view.Now().Router.CheckName(req.GetWorkload()); req.GetWorkload() != "" && len(merged) == 0 && unknown != nil {
 		reply.Warnings = append(reply.Warnings, unknown.Error())

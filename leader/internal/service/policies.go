@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/dustin/go-humanize/english"
 	"google.golang.org/grpc"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
@@ -73,8 +74,8 @@ func (p *policies) PutPolicy(ctx context.Context, req *apiv1.PutPolicyRequest) (
 				_, kept := cmp.Or(merged, next).Workload(w.Name)
 				return kept
 			}); len(gone) > 0 {
-				warnings = append(warnings, fmt.Sprintf("the file is a whole policy, so it drops %d workloads, among them %q; a rollback to version %d undoes that",
-					len(gone), gone[len(gone)-1].Name, now.Number()))
+				warnings = append(warnings, fmt.Sprintf("the file is a whole policy, so it drops %s, among them %q; a rollback to version %d undoes that",
+					english.Plural(len(gone), "workload", ""), gone[len(gone)-1].Name, now.Number()))
 			}
 			return next, warnings, err
 		})
