@@ -1,18 +1,19 @@
 GO ?= go
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
+STAMP := -ldflags "-X main.version=$(VERSION)"
 TOOLS := $(CURDIR)/.tools
 export PATH := $(TOOLS):$(PATH)
 
 .PHONY: build image dist run test test-system bench lint generate clean
 
 build:
-	CGO_ENABLED=0 $(GO) build -o bin/slotd ./cmd/slotd
+	CGO_ENABLED=0 $(GO) build $(STAMP) -o bin/slotd ./cmd/slotd
 
 IMAGE ?= slotd:dev
 image:
-	CGO_ENABLED=0 GOOS=linux $(GO) build -o bin/linux/slotd ./cmd/slotd
+	CGO_ENABLED=0 GOOS=linux $(GO) build $(STAMP) -o bin/linux/slotd ./cmd/slotd
 	docker build --quiet --tag $(IMAGE) .
 
-VERSION ?= $(shell git describe --tags --always --dirty)
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 DIST ?= dist
 dist:

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 )
 
-// version is set by `make dist`. Otherwise Go's own stamp from the repository holds.
+// version is set by make. Otherwise Go's own stamp from the repository holds.
 var version string
 
 type build struct {

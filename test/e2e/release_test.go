@@ -7,7 +7,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
-	"strings"
 	"testing"
 
 	"github.com/slotd/slotd/internal/testkit"
@@ -74,11 +73,15 @@ func main() {
 }
 `
 
-// A clone has only what is committed.
+// A clone lacks what git ignores. Its origin is made of the working tree, so that it has changes not yet committed.
 func TestSystemACloneInstallsAndCanBeImported(t *testing.T) {
 	dir := t.TempDir()
 	clone, module := filepath.Join(dir, "clone"), filepath.Join(dir, "engine")
-	runIn(t, dir, "git", "clone", "--quiet", "file://"+strings.TrimSpace(runIn(t, ".", "git", "rev-parse", "--show-toplevel")), clone)
+	origin := filepath.Join(dir, "origin.git")
+	runIn(t, dir, "git", "init", "--quiet", "--bare", origin)
+	runIn(t, "../..", "git", "--git-dir", origin, "--work-tree", ".", "add", "--all")
+	runIn(t, "../..", "git", "--git-dir", origin, "--work-tree", ".", "-c", "user.name=test", "-c", "user.email=test@localhost", "commit", "--quiet", "--no-gpg-sign", "-m", "Test")
+	runIn(t, dir, "git", "clone", "--quiet", "file://"+origin, clone)
 	runIn(t, dir, "go", "install", "-C", clone, "./cmd/slotd")
 
 	testkit.OK(t, os.Mkdir(module, 0o700))
