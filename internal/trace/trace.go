@@ -108,7 +108,7 @@ func readInAnyOrder(data []byte, renamed map[string]string) (*table, []Query, er
 	_, byDay, dayErr := read(dayFirst)
 	switch {
 	case monthErr == nil && (dayErr != nil || slices.Equal(byMonth, byDay)): // On a single day, the order does not matter.
-		return t, byMonth, nil
+		return t, byMonth, nil //nolint:nilerr // The other order need not fit.
 	case monthErr == nil:
 		return nil, nil, err
 	case dayErr == nil:
