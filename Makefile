@@ -24,7 +24,7 @@ run: build
 
 # One package at a time: several start whole clusters, whose leases are real.
 test:
-	$(GO) test -race -count=1 -p 1 -timeout 20m ./...
+	CGO_ENABLED=1 $(GO) test -race -count=1 -p 1 -timeout 20m ./...
 
 # It needs Linux, root, Docker with Compose, and the programs that .ci/run installs.
 test-system: image $(TOOLS)/helm
