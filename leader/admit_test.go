@@ -113,6 +113,7 @@ func TestLosingOneNodeEndsTheTicketOnAll(t *testing.T) {
 		c.agents[2].Close()
 		testkit.Equal(t, "the holder was told first", <-holderWasTold, true)
 		testkit.Fails(t, context.Cause(ticket.Context()), apiv1.CodeLost, "n2")
+		pass(100 * time.Millisecond) // The release may wait for one more try to reach n2.
 		c.wantSlots(0)
 		testkit.Equal(t, "the next query's nodes", len(c.admit(1, Query{}).Nodes()), 2)
 	})
