@@ -5,7 +5,6 @@ import (
 	"errors"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/slotd/slotd/internal/testkit"
@@ -200,7 +199,7 @@ func TestBadQueriesAreRefusedAndHarmNobody(t *testing.T) {
 }
 
 func TestLocalModeClosesItsAgent(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testkit.Bubble(t, func(t *testing.T) {
 		rules := &policy.Policy{Workloads: []policy.Workload{{Name: "default", SlotsPerNode: 1}}}
 		l, agent, err := StartLocal(t.Context(), Config{Policy: rules, Logger: testkit.Quiet}, querier.Config{Sizing: querier.Sizing{Slots: 1}})
 		testkit.OK(t, err)

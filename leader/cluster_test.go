@@ -33,7 +33,7 @@ type cluster struct {
 // 4 slots and 10 GiB.
 func withCluster(t *testing.T, nodes int, settings []string, test func(*testing.T, *cluster)) {
 	t.Helper()
-	synctest.Test(t, func(t *testing.T) {
+	testkit.Bubble(t, func(t *testing.T) {
 		c := &cluster{t: t, policy: testkit.WorkGroups(t, settings...)}
 		for range nodes {
 			c.addAgent()

@@ -28,7 +28,7 @@ type bench struct {
 
 func withAgent(t *testing.T, role policy.RoleGroup, test func(*testing.T, *bench)) {
 	t.Helper()
-	synctest.Test(t, func(t *testing.T) {
+	testkit.Bubble(t, func(t *testing.T) {
 		local := &process.Local{}
 		agent, err := Start(local.Context(t.Context()), Config{
 			Name: "n", Sizing: Sizing{CPUCores: 4, MemoryBytes: 10 * gib}, RoleGroup: role, Logger: testkit.Quiet,

@@ -197,7 +197,7 @@ func TestFormatVersion1(t *testing.T) {
 }
 
 func TestAChallengeDeposesOnlyAnArbiterThatDoesNotAnswer(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testkit.Bubble(t, func(t *testing.T) {
 		s, err := new(Memory).Open("test", testkit.Quiet)
 		testkit.OK(t, err)
 		term := campaign(t, s, "a")

@@ -43,7 +43,7 @@ type move struct {
 
 func withMachine(t *testing.T, sql string, test func(*testing.T, *machine)) {
 	t.Helper()
-	synctest.Test(t, func(t *testing.T) {
+	testkit.Bubble(t, func(t *testing.T) {
 		m := &machine{Governor: New(cores), t: t, used: map[string]float64{}}
 		m.SetPolicy(testkit.FromSQL(t, sql))
 		ctx, cancel := context.WithCancel(t.Context())
