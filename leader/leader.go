@@ -177,7 +177,7 @@ func (l *Leader) join(ctx context.Context, rules *policy.Policy) (err error) {
 func (l *Leader) serve(etcdQuota int64) {
 	l.agents = agents.NewPool(l.proc)
 	l.uplink = uplink.New(l.proc, l.view)
-	l.arbiter = arbiter.New(l.proc, l.view, l.agents, l.uplink, etcdQuota)
+	l.arbiter = arbiter.New(l.proc, l.registration, l.view, l.agents, l.uplink, etcdQuota)
 	l.metrics = newMetrics(l)
 	router := service.Register(l.proc, l.view, remote{Leader: l}, l.noArbiter)
 	l.proc.Serve(l.ready)

@@ -94,6 +94,30 @@ func TestALeaderThatEtcdNoLongerListsKeepsItsTickets(t *testing.T) {
 	})
 }
 
+// distant takes a while to connect.
+type distant struct{ transport.Network }
+
+func (n distant) Dial(ctx context.Context, address string) (net.Conn, error) {
+	time.Sleep(100 * time.Millisecond)
+	return n.Network.Dial(ctx, address)
+}
+
+// Only the former arbiter knows of the running query, and it is the last to connect.
+func TestLimitsHoldWhenEveryKeyIsDeleted(t *testing.T) {
+	withCluster(t, 0, []string{"SHORT_MAX_CONCURRENCY=1"}, func(t *testing.T, c *cluster) {
+		holder, next := c.admit(0, Query{}), c.enqueue(t.Context(), 1, Query{})
+		c.leaders[0].proc.Network = distant{c.leaders[0].proc.Network}
+		c.local.Store.Erase()
+		pass(5 * time.Second)
+		testkit.Equal(t, "the arbiter", c.leaders[0].view.Now().Arbiter.Name, "l1")
+		testkit.OK(t, holder.Context().Err())
+		testkit.Equal(t, "admitted past the limit", next.answered(), false)
+		holder.Release()
+		testkit.Equal(t, "admitted after the release", next.answered(), true)
+		testkit.OK(t, next.err)
+	})
+}
+
 // elderly refuses direct streams, as an agent that has only gRPC does.
 type elderly struct{ net.Conn }
 

@@ -94,6 +94,15 @@ func (m *Memory) count(ctx context.Context, s span) (int, error) {
 	return len(pairs), err
 }
 
+// Erase deletes every key at once, as "etcdctl del --prefix" would.
+func (m *Memory) Erase() {
+	m.locked(func() {
+		for key := range m.entries {
+			m.apply(write{key: key})
+		}
+	})
+}
+
 func (m *Memory) close() {}
 
 func (m *Memory) locked(do func()) {

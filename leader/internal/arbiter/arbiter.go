@@ -2,6 +2,7 @@ package arbiter
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -31,6 +32,7 @@ const (
 type Arbiter struct {
 	wire.UnimplementedArbiterServer
 	proc      *process.Process
+	listing   *store.Registration
 	view      *view.View
 	agents    *agents.Pool
 	uplink    *uplink.Uplink
@@ -47,8 +49,8 @@ type Arbiter struct {
 
 // New registers the arbiter's service and metrics with the process. etcdQuota is
 // for an etcd that does not tell its own, and may be 0.
-func New(proc *process.Process, v *view.View, pool *agents.Pool, up *uplink.Uplink, etcdQuota int64) *Arbiter {
-	a := &Arbiter{proc: proc, view: v, agents: pool, uplink: up, etcdQuota: etcdQuota}
+func New(proc *process.Process, listing *store.Registration, v *view.View, pool *agents.Pool, up *uplink.Uplink, etcdQuota int64) *Arbiter {
+	a := &Arbiter{proc: proc, listing: listing, view: v, agents: pool, uplink: up, etcdQuota: etcdQuota}
 	a.metrics = newMetrics(a)
 	wire.RegisterArbiterServer(proc.GRPC, a)
 	return a
@@ -140,14 +142,14 @@ func (a *Arbiter) serve(parent context.Context, elected *store.Term, predecessor
 	if err != nil {
 		return err
 	}
+	lapsed, err := a.listing.Lapsed(ctx)
+	if err != nil {
+		return err
+	}
 	cluster := a.view.Now()
 	takeover := Takeover{
 		Term: elected.Number, Policy: cluster.Rules.Policy, Nodes: cluster.Online, Grants: grants, RateLimited: rateLimited,
-	}
-	for _, l := range cluster.Leaders {
-		if l.Instance != predecessor { // It is probably dead, though still listed.
-			takeover.Leaders = append(takeover.Leaders, l.Instance)
-		}
+		Leaders: awaited(cluster, predecessor, lapsed),
 	}
 	t := newTerm(a, elected, cluster, NewCore(time.Now(), takeover))
 	a.metrics.elections.Inc()
@@ -156,4 +158,20 @@ func (a *Arbiter) serve(parent context.Context, elected *store.Term, predecessor
 	defer a.current.Store(nil)
 	a.began.Notify()
 	return t.run(ctx)
+}
+
+// awaited returns the leaders to hear from before granting. The predecessor is
+// probably dead, though still listed. But if this leader's own key has lapsed, so
+// may the tickets' have, and then only their leaders know what runs.
+func awaited(cluster *view.Snapshot, predecessor string, lapsed bool) (instances []string) {
+	leaders := cluster.Leaders
+	if lapsed {
+		leaders = slices.Concat(leaders, cluster.Unlisted)
+	}
+	for _, l := range leaders {
+		if lapsed || l.Instance != predecessor {
+			instances = append(instances, l.Instance)
+		}
+	}
+	return instances
 }
