@@ -79,7 +79,8 @@ func (m measure) draw(reports []*Report) (charts []chart) {
 	names, top, points := Names(reports...), math.SmallestNonzeroFloat64, 2
 	for _, r := range reports {
 		for _, w := range r.Workloads {
-			top, points = slices.Max(append(slices.Clone(m.of(r, w)), top)), max(points, len(m.of(r, w)))
+			values := m.of(r, w)
+			top, points = slices.Max(append(slices.Clone(values), top)), max(points, len(values))
 		}
 	}
 	for _, r := range reports {

@@ -146,8 +146,10 @@ func (w *world) arrive(q *query, seq uint64) {
 		w.tally.Reject(q.Line, apierr.New(refusal.Code, "%v", refusal))
 		return
 	}
-	if q.Workload != "" && q.Workload != workload.Name && !slices.ContainsFunc(w.Policy.Workloads, func(known policy.Workload) bool { return known.Name == q.Workload }) {
-		w.unknown, w.firstUnknown = w.unknown+1, cmp.Or(w.firstUnknown, q.Query)
+	if q.Workload != "" && q.Workload != workload.Name {
+		if _, known := w.Policy.Workload(q.Workload); !known {
+			w.unknown, w.firstUnknown = w.unknown+1, cmp.Or(w.firstUnknown, q.Query)
+		}
 	}
 	q.workload, q.eventAt, w.live[q.id] = workload, w.now+scheduler.Timeout(workload, w.Timeout), q
 	w.events.Put(q)

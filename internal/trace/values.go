@@ -119,7 +119,7 @@ func (c *clock) read(cell string) (time.Duration, error) {
 	case !isTimestamp:
 		return 0, errors.New(err.Error() + "; or use a timestamp with the year first, such as 2026-01-31 14:05:09")
 	case c.first == nil:
-		c.first = &at
+		c.first = new(at)
 	}
 	if at.Sub(*c.first).Abs() > maxSpan {
 		return 0, errors.New("it is over a hundred years from the first row")

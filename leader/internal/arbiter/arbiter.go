@@ -2,7 +2,6 @@ package arbiter
 
 import (
 	"context"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -166,7 +165,7 @@ func (a *Arbiter) serve(parent context.Context, elected *store.Term, predecessor
 func awaited(cluster *view.Snapshot, predecessor string, lapsed bool) (instances []string) {
 	leaders := cluster.Leaders
 	if lapsed {
-		leaders = slices.Concat(leaders, cluster.Unlisted)
+		leaders = cluster.KnownLeaders()
 	}
 	for _, l := range leaders {
 		if lapsed || l.Instance != predecessor {

@@ -3,7 +3,6 @@ package arbiter
 import (
 	"context"
 	"errors"
-	"slices"
 	"sync"
 	"time"
 
@@ -55,7 +54,7 @@ func newTerm(a *Arbiter, elected *store.Term, cluster *view.Snapshot, core *Core
 		Arbiter: a, elected: elected, core: core, cluster: cluster,
 		space: spaceWatch{assumedQuota: a.etcdQuota}, dirty: wake.NewSignal(), over: make(chan struct{}), streams: map[*Session]*stream{},
 	}
-	core.UseJournal(t.journal.from(time.Now(), slices.Concat(cluster.Leaders, cluster.Unlisted)))
+	core.UseJournal(t.journal.from(time.Now(), cluster.KnownLeaders()))
 	t.alarm = time.AfterFunc(time.Hour, func() { t.step(func(time.Time) { t.alarmAt = time.Time{} }) })
 	return t
 }

@@ -51,7 +51,7 @@ func (r *Router) leader(ctx context.Context, instance string) (store.Process, bo
 		return r.proc.Self, true
 	}
 	cluster := r.view.Now()
-	if found, ok := leaderWith(slices.Concat(cluster.Leaders, cluster.Unlisted), instance); ok {
+	if found, ok := leaderWith(cluster.KnownLeaders(), instance); ok {
 		return found, true
 	}
 	ctx, cancel := context.WithTimeout(ctx, explainWait)

@@ -136,9 +136,12 @@ func (v *View) setNodes(s *Snapshot, registered []store.Node) {
 	}
 }
 
+// KnownLeaders returns the listed leaders, and then the unlisted.
+func (s *Snapshot) KnownLeaders() []store.Leader { return slices.Concat(s.Leaders, s.Unlisted) }
+
 func (s *Snapshot) setLeaders(listed []store.Leader) {
 	const maxUnlisted = 64
-	unlisted := slices.DeleteFunc(slices.Concat(s.Leaders, s.Unlisted), func(l store.Leader) bool { return slices.Contains(listed, l) })
+	unlisted := slices.DeleteFunc(s.KnownLeaders(), func(l store.Leader) bool { return slices.Contains(listed, l) })
 	s.Leaders, s.Unlisted = listed, unlisted[:min(len(unlisted), maxUnlisted)]
 }
 
