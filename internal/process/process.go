@@ -5,12 +5,10 @@ import (
 	"context"
 	"crypto/rand"
 	"crypto/tls"
-	"errors"
 	"log/slog"
 	"net"
 	"net/http"
 	"os"
-	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -21,7 +19,6 @@ import (
 	"google.golang.org/grpc/reflection"
 
 	"github.com/slotd/slotd/internal/auth"
-	"github.com/slotd/slotd/internal/certs"
 	"github.com/slotd/slotd/internal/membership"
 	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/internal/store"
@@ -127,6 +124,7 @@ func (p *Process) open(ctx context.Context, cfg Config) (err error) {
 	if local != nil {
 		p.Network, cfg.Gossip, cfg.Advertise, cfg.Listen = &local.Network, Off, "", ""
 	}
+	cfg.Listen = cmp.Or(cfg.Listen, transport.FreeLoopback)
 	if err := p.listen(ctx, cfg); err != nil {
 		return err
 	}
@@ -134,35 +132,7 @@ func (p *Process) open(ctx context.Context, cfg Config) (err error) {
 		p.Store, err = local.Store.Open(p.Cluster, p.Log)
 		return err
 	}
-	if len(cfg.Etcd) == 0 {
-		cfg.Etcd = []string{DefaultEtcd}
-	}
-	for _, endpoint := range cfg.Etcd { // Before one with a password in it is logged.
-		if err := store.CheckEndpoint(endpoint); err != nil {
-			return err
-		}
-	}
-	p.Log.Info("connecting to etcd", "endpoints", strings.Join(cfg.Etcd, ","), "cluster", p.Cluster)
-	access, err := etcdAccess(cfg)
-	if err == nil {
-		p.Store, err = store.Open(ctx, access, p.Cluster, p.Log)
-	}
-	return err
-}
-
-func etcdAccess(cfg Config) (access store.Access, err error) {
-	sec := cfg.Security
-	access = store.Access{Endpoints: cfg.Etcd, User: sec.EtcdUser}
-	if access.Password, err = auth.ReadSecret("etcd's password", sec.EtcdPassword, sec.EtcdPasswordFile); err != nil {
-		return access, err
-	}
-	if (access.User == "") != (access.Password == "") {
-		return access, errors.New("etcd's user and password go together: give --etcd-user, and --etcd-password-file or SLOTD_ETCD_PASSWORD")
-	}
-	if sec.EtcdTLS != (security.TLS{}) || slices.ContainsFunc(cfg.Etcd, func(e string) bool { return strings.HasPrefix(e, "https://") }) {
-		access.TLS, err = certs.Open(sec.EtcdTLS)
-	}
-	return access, err
+	return p.join(ctx, cfg)
 }
 
 // bind opens a listener that is not open to strangers.
@@ -183,7 +153,6 @@ func (p *Process) bind(ctx context.Context, cfg Config, network transport.Networ
 }
 
 func (p *Process) listen(ctx context.Context, cfg Config) (err error) {
-	cfg.Listen = cmp.Or(cfg.Listen, transport.FreeLoopback)
 	if p.grpcListener, err = p.bind(ctx, cfg, p.Network, "listen", cfg.Listen); err != nil {
 		return err
 	}
@@ -200,24 +169,7 @@ func (p *Process) listen(ctx context.Context, cfg Config) (err error) {
 			p.httpListener = tls.NewListener(p.httpListener, p.Guard.TLS.Server("http/1.1"))
 		}
 	}
-	if cfg.Gossip == Off {
-		return nil
-	}
-	if cfg.Gossip == "" {
-		listenHost, _, _ := net.SplitHostPort(cfg.Listen)
-		cfg.Gossip = net.JoinHostPort(listenHost, "0")
-	}
-	if err := p.Guard.CheckListener("gossip", cfg.Gossip, false); err != nil {
-		return err
-	}
-	gossipHost, _, _ := net.SplitHostPort(reachedAt(cfg.Gossip, host))
-	p.Gossip, err = membership.Start(ctx, membership.Config{
-		Cluster: p.Cluster, Instance: p.Self.Instance, Bind: cfg.Gossip, AdvertiseHost: gossipHost, Keys: p.Guard.GossipKeys(), Log: p.Log,
-	})
-	if err == nil {
-		p.Self.Gossip = p.Gossip.Address()
-	}
-	return err
+	return nil
 }
 
 // reachedAt replaces "all interfaces" in a listener's address with host.
