@@ -141,7 +141,9 @@ func (s *Snapshot) KnownLeaders() []store.Leader { return slices.Concat(s.Leader
 
 func (s *Snapshot) setLeaders(listed []store.Leader) {
 	const maxUnlisted = 64
-	unlisted := slices.DeleteFunc(s.KnownLeaders(), func(l store.Leader) bool { return slices.Contains(listed, l) })
+	unlisted := slices.DeleteFunc(s.KnownLeaders(), func(known store.Leader) bool {
+		return slices.ContainsFunc(listed, func(l store.Leader) bool { return l.Instance == known.Instance })
+	})
 	s.Leaders, s.Unlisted = listed, unlisted[:min(len(unlisted), maxUnlisted)]
 }
 
