@@ -23,6 +23,9 @@ func (g *Guard) AdmitCall(ctx context.Context, method string) (context.Context, 
 		}
 	}
 	who, refusal := g.admit(c, method)
+	if g.OnMemberCall != nil && forMembers(method) {
+		g.OnMemberCall(ctx, refusal == nil)
+	}
 	if refusal != nil {
 		return nil, refusal
 	}

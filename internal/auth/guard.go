@@ -1,6 +1,7 @@
 package auth
 
 import (
+	"context"
 	"crypto/subtle"
 	"crypto/tls"
 	"errors"
@@ -27,6 +28,10 @@ type Guard struct {
 	secrets secrets
 	proofs  []string
 	tokens  *tokens // nil without a file
+	// OnMemberCall, if set before the process serves, hears of each call that is meant
+	// for the cluster's own processes. ctx has the call's metadata and peer. It runs on
+	// the goroutine that reads the connection, so it must not block.
+	OnMemberCall func(ctx context.Context, accepted bool)
 	// warnedAt is when a stranger was last logged, in Unix seconds.
 	warnedAt atomic.Int64
 }

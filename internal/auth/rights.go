@@ -41,6 +41,12 @@ func open(method string) bool {
 	return strings.HasPrefix(method, "/grpc.health.") || strings.HasPrefix(method, "/grpc.reflection.")
 }
 
+// forMembers reports whether a call is meant for the cluster's own processes.
+func forMembers(method string) bool {
+	_, forAPI := rights[method]
+	return !forAPI && !open(method)
+}
+
 func (i Identity) may(method string) bool {
 	roles, forAPI := rights[method]
 	if i.Bound() && (method == apiv1.Agent_GetReservation_FullMethodName || method == apiv1.NodeScheduler_Schedule_FullMethodName) {

@@ -82,6 +82,9 @@ type DirectServer struct {
 	// server starts. Without them it takes no direct stream.
 	Admit func(context.Context) error
 	Serve func(context.Context, Stream) error
+	// OnHandshakeError, if set before the server starts, hears of each connection whose
+	// TLS handshake fails. That includes one that is closed unused, as by a TCP probe.
+	OnHandshakeError func(error)
 
 	life    context.Context //nolint:containedctx // It is the server's own life.
 	end     context.CancelFunc
@@ -98,6 +101,9 @@ func NewDirectServer(security credentials.TransportCredentials) *DirectServer {
 // ServerHandshake runs under gRPC's timeout for new connections.
 func (d *DirectServer) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
 	conn, info, err := d.TransportCredentials.ServerHandshake(raw)
+	if err != nil && d.OnHandshakeError != nil {
+		d.OnHandshakeError(err)
+	}
 	if err != nil || d.Serve == nil {
 		return conn, info, err
 	}
