@@ -69,7 +69,12 @@ func (c *cluster) startEtcd(address string) {
 }
 
 func (c *cluster) start(role, name string, flags ...string) *proc {
-	return slotd(c.t, c.env, append([]string{role, "--etcd", c.endpoints, "--name", name, "--http", transport.FreeLoopback}, flags...)...)
+	return c.startWith(binary, role, name, flags...)
+}
+
+// startWith is start with a binary of the caller's choice, such as a past release's.
+func (c *cluster) startWith(program, role, name string, flags ...string) *proc {
+	return spawn(c.t, c.env, program, append([]string{role, "--etcd", c.endpoints, "--name", name, "--http", transport.FreeLoopback}, flags...)...)
 }
 
 func (c *cluster) addAgents(count int, flags ...string) {
