@@ -16,6 +16,7 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/slotd/slotd/internal/auth"
 	"github.com/slotd/slotd/internal/transport"
 	"github.com/slotd/slotd/internal/wake"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
@@ -30,7 +31,7 @@ func (l *link) exchange(outbox *transport.Outbox[[]byte]) error {
 	ctx, end := context.WithCancelCause(metadata.AppendToOutgoingContext(l.ctx, transport.InstanceHeader, l.node.GetInstance()))
 	defer end(nil)
 	var refused atomic.Bool
-	stream, err := l.open(ctx, func(ctx context.Context, address string) (net.Conn, error) {
+	stream, err := openStream(ctx, l.pool.proc.Guard, l.node.GetAddress(), func(ctx context.Context, address string) (net.Conn, error) {
 		conn, err := l.pool.proc.Network.Dial(ctx, address)
 		refused.Store(errors.Is(err, syscall.ECONNREFUSED))
 		return conn, err
@@ -62,9 +63,8 @@ func (l *link) exchange(outbox *transport.Outbox[[]byte]) error {
 	}
 }
 
-// open returns a stream that ends with ctx: a direct one, or else Agent.Exchange.
-func (l *link) open(ctx context.Context, dial transport.Dial) (transport.Stream, error) {
-	guard, address := l.pool.proc.Guard, l.node.GetAddress()
+// openStream returns a stream that ends with ctx: a direct one, or else Agent.Exchange.
+func openStream(ctx context.Context, guard *auth.Guard, address string, dial transport.Dial) (transport.Stream, error) {
 	md, _ := metadata.FromOutgoingContext(ctx)
 	if direct, err := transport.DialDirect(ctx, dial, address, guard.Dialing(), metadata.Join(md, metadata.New(guard.Proof()))); !errors.Is(err, transport.ErrNotDirect) {
 		return direct, err

@@ -7,6 +7,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/slotd/slotd/internal/process"
+	"github.com/slotd/slotd/leader/internal/view"
 )
 
 type metrics struct {
@@ -68,7 +69,10 @@ func (u usage) Collect(out chan<- prometheus.Metric) {
 	gauge := func(desc *prometheus.Desc, value int64, labels ...string) {
 		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(value), labels...)
 	}
-	s, states := t.status(), map[string]int64{"ready": 0, "suspect": 0, "draining": 0}
+	s, states := t.status(), map[string]int64{}
+	for _, state := range view.NodeStates() {
+		states[string(state)] = 0
+	}
 	var overdraft int64
 	for _, n := range s.GetNodes() {
 		states[n.GetState()]++

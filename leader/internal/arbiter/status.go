@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/slotd/slotd/internal/scheduler"
+	"github.com/slotd/slotd/leader/internal/view"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/reservation"
 )
@@ -54,16 +55,15 @@ func (t *term) addNodes(s *apiv1.Status, workloads []scheduler.WorkloadUse) {
 			tooSmallFor[name] = append(tooSmallFor[name], w.Settings.Name)
 		}
 	}
-	for _, n := range t.cluster.Registered {
+	for i, n := range t.cluster.Registered {
 		used, byLane := t.core.scheduler.SlotsUsed(n.Name)
 		node := &apiv1.NodeStatus{
-			Name: n.Name, Address: n.Address, State: "suspect", RoleGroup: string(n.RoleGroup),
+			Name: n.Name, Address: n.Address, State: string(t.cluster.Standings[i].State), RoleGroup: string(n.RoleGroup),
 			SlotsTotal: int32(n.Slots), SlotsUsed: int32(used), CpuCores: n.CPUCores, MemoryBytes: n.MemoryBytes, TooSmallFor: tooSmallFor[n.Name],
 		}
-		if s.Nodes = append(s.Nodes, node); t.core.nodes[n.Name] != nil {
-			node.State, s.SlotsTotal = "ready", s.GetSlotsTotal()+int64(n.Slots)
-		} else if n.Draining {
-			node.State = "draining"
+		s.Nodes = append(s.Nodes, node)
+		if t.cluster.Standings[i].State == view.Ready {
+			s.SlotsTotal += int64(n.Slots)
 		}
 		lanes := n.Lanes
 		if len(lanes) == 0 {
@@ -80,6 +80,7 @@ func (t *term) addNodes(s *apiv1.Status, workloads []scheduler.WorkloadUse) {
 			s.Warnings = append(s.Warnings, fmt.Sprintf("node %s has 0 slots and gets no queries: run `slotd capacity` there to see why", n.Name))
 		}
 	}
+	s.Warnings = append(s.Warnings, t.cluster.NodeFaults()...)
 	if len(s.GetNodes()) == 0 {
 		s.Warnings = append(s.Warnings, fmt.Sprintf("no agent is registered in cluster %s: start one with `slotd agent`", t.proc.Cluster))
 	}

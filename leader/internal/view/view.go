@@ -1,12 +1,11 @@
 // Package view keeps a leader's picture of the cluster: its nodes, leaders,
-// arbiter and policy, from etcd and gossip. While etcd is out of reach, the last
-// picture stands.
+// arbiter and policy, from etcd, gossip and its own checks of the agents. While etcd
+// is out of reach, the last picture stands.
 package view
 
 import (
 	"context"
 	"errors"
-	"reflect"
 	"slices"
 	"strings"
 	"sync"
@@ -25,9 +24,10 @@ import (
 type Snapshot struct {
 	Rules  *Rules
 	Router *scheduler.Router
-	// Registered is all agents in etcd, by name, and Online those of them that
-	// are not draining and that gossip does not suspect.
+	// Registered is all agents in etcd, by name, and Online those of them that are ready.
 	Registered, Online []store.Node
+	// Standings has one for each of Registered.
+	Standings []Standing
 	// NodesVersion grows when Online changes.
 	NodesVersion uint64
 	Leaders      []store.Leader
@@ -42,6 +42,7 @@ type View struct {
 	proc *process.Process
 	// ownDigest identifies this leader's start-up policy.
 	ownDigest string
+	checker   *checker
 	Changed   wake.Broadcast
 	current   atomic.Pointer[Snapshot]
 	// writing keeps the followers from losing each other's changes.
@@ -49,9 +50,10 @@ type View struct {
 	stop    func()
 }
 
-// Start publishes this leader's start-up policy, and returns once it has read the cluster.
+// Start publishes this leader's start-up policy, and returns once it has read the
+// cluster and checked its agents.
 func Start(ctx context.Context, proc *process.Process, own *policy.Policy) (*View, error) {
-	v := &View{proc: proc, ownDigest: Digest(own)}
+	v := &View{proc: proc, ownDigest: Digest(own), checker: newChecker(proc)}
 	stored, err := v.publish(ctx, own)
 	if err != nil {
 		return nil, err
@@ -61,14 +63,22 @@ func Start(ctx context.Context, proc *process.Process, own *policy.Policy) (*Vie
 	v.current.Store(first)
 	life, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	var running sync.WaitGroup
-	v.stop = func() { cancel(); running.Wait() }
+	v.stop = func() {
+		cancel()
+		running.Wait()
+		v.checker.running.Wait()
+	}
 
 	var nodesRead, leadersRead, arbiterRead atomic.Bool
 	running.Go(func() {
 		proc.Store.FollowNodes(life, func(nodes []store.Node) {
-			v.update(&nodesRead, func(s *Snapshot) { v.setNodes(s, nodes) })
+			v.update(&nodesRead, func(s *Snapshot) {
+				v.checker.follow(life, nodes)
+				v.setNodes(s, nodes)
+			})
 		})
 	})
+	running.Go(func() { v.reviewNodes(life, &v.checker.changed) })
 	running.Go(func() {
 		proc.Store.FollowLeaders(life, func(leaders []store.Leader) {
 			v.update(&leadersRead, func(s *Snapshot) { s.setLeaders(leaders) })
@@ -86,12 +96,7 @@ func Start(ctx context.Context, proc *process.Process, own *policy.Policy) (*Vie
 	})
 	if proc.Gossip != nil {
 		running.Go(func() { proc.Gossip.Connect(life, &v.Changed, v.gossipPeers) })
-		running.Go(func() {
-			proc.Gossip.Changed.Await(life, func() bool {
-				v.update(nil, func(s *Snapshot) { v.setNodes(s, s.Registered) })
-				return false
-			})
-		})
+		running.Go(func() { v.reviewNodes(life, &proc.Gossip.Changed) })
 	}
 
 	reading, done := context.WithTimeout(ctx, 10*time.Second)
@@ -100,7 +105,28 @@ func Start(ctx context.Context, proc *process.Process, own *policy.Policy) (*Vie
 		v.stop()
 		return nil, errors.Join(errors.New("cannot read the cluster from etcd"), context.Cause(reading))
 	}
+	v.awaitChecks(reading)
 	return v, nil
+}
+
+// reviewNodes works out the nodes' standings anew after each piece of news, until ctx ends.
+func (v *View) reviewNodes(ctx context.Context, news *wake.Broadcast) {
+	news.Await(ctx, func() bool {
+		v.update(nil, func(s *Snapshot) { v.setNodes(s, s.Registered) })
+		return false
+	})
+}
+
+// awaitChecks waits for the first check of every agent, so that this leader is not
+// elected over a cluster that seems empty. It waits only while answers keep coming.
+func (v *View) awaitChecks(ctx context.Context) {
+	const patience = time.Second
+	for progress := true; progress; {
+		joining := v.Now().count(Joining)
+		waiting, cancel := context.WithTimeout(ctx, patience)
+		progress = joining > 0 && v.Changed.Await(waiting, func() bool { return v.Now().count(Joining) < joining })
+		cancel()
+	}
 }
 
 // Now returns the latest snapshot.
@@ -120,20 +146,6 @@ func (v *View) update(read *atomic.Bool, change func(*Snapshot)) {
 		read.Store(true)
 	}
 	v.Changed.Notify()
-}
-
-func (v *View) setNodes(s *Snapshot, registered []store.Node) {
-	online := slices.DeleteFunc(slices.Clone(registered), func(n store.Node) bool {
-		return n.Draining || v.proc.Gossip != nil && v.proc.Gossip.Suspect(n.Instance)
-	})
-	if len(online) != len(s.Online) {
-		v.proc.Log.Info("nodes changed", "online", len(online), "suspect_or_draining", len(registered)-len(online))
-	}
-	same := slices.EqualFunc(online, s.Online, func(a, b store.Node) bool { return reflect.DeepEqual(a, b) })
-	if s.Registered, s.Online = registered, online; !same {
-		s.NodesVersion++
-		s.route()
-	}
 }
 
 // KnownLeaders returns the listed leaders, and then the unlisted.

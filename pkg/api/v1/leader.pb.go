@@ -2088,8 +2088,9 @@ type NodeStatus struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Name    string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	Address string                 `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
-	// "ready"; or it gets no new work, as "draining", or as "suspect" while gossip
-	// finds it dead.
+	// "ready"; or it gets no new work, as "draining", as "suspect" while gossip finds
+	// it dead, as "joining" until it first answers the arbiter, as "refused" if their
+	// credentials do not match, or as "unreachable" if it does not answer at its address.
 	State       string  `protobuf:"bytes,3,opt,name=state,proto3" json:"state,omitempty"`
 	RoleGroup   string  `protobuf:"bytes,4,opt,name=role_group,json=roleGroup,proto3" json:"role_group,omitempty"`
 	SlotsTotal  int32   `protobuf:"varint,5,opt,name=slots_total,json=slotsTotal,proto3" json:"slots_total,omitempty"`
