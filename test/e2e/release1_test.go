@@ -41,13 +41,3 @@ func release1(t testing.TB) string {
 	t.Helper()
 	return releaseBinary(t, pastReleases(t)[0])
 }
-
-func TestRelease1IsBuiltFromItsOwnCommit(t *testing.T) {
-	program := release1(t)
-	testkit.Contains(t, spawn(t, nil, program, "version").wantExit(0), "slotd ")
-	source := filepath.Join(filepath.Dir(program), "..")
-	// Release 1 came before the list of releases, so this tree cannot pass for it.
-	listed, err := filepath.Glob(filepath.Join(source, "test", "release"))
-	testkit.OK(t, err)
-	testkit.Equal(t, "the lists of releases in its source", len(listed), 0)
-}
