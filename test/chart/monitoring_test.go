@@ -10,6 +10,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -30,10 +31,49 @@ func writeFile(t *testing.T, name string, content []byte) string {
 }
 
 func TestAlertsFireWhenTheyShould(t *testing.T) {
-	rules, err := yaml.Marshal(named[*monitoringv1.PrometheusRule](t, render(t, chartDir, "--values", "testdata/full.yaml"), name).Spec)
+	const plain = "../" + chartDir + "/files/rules.yaml"
+	spec, err := yaml.Marshal(named[*monitoringv1.PrometheusRule](t, render(t, chartDir, "--values", "testdata/full.yaml"), name).Spec)
 	testkit.OK(t, err)
-	testkit.Contains(t, run(t, "promtool", "check", "rules", writeFile(t, "rules.yaml", rules)), "8 rules")
-	run(t, "promtool", "test", "rules", "testdata/alerts.yaml")
+	rendered := writeFile(t, "rules.yaml", spec)
+	testkit.Contains(t, run(t, "promtool", "check", "rules", rendered), "9 rules")
+
+	run(t, "promtool", "test", "rules", "testdata/alerts.yaml", "testdata/alerts-plain.yaml")
+	for _, file := range []string{"alerts.yaml", "alerts-chart.yaml"} {
+		cases, err := os.ReadFile(filepath.Join("testdata", file))
+		testkit.OK(t, err)
+		testkit.Contains(t, string(cases), plain)
+		run(t, "promtool", "test", "rules", writeFile(t, file, []byte(strings.Replace(string(cases), plain, rendered, 1))))
+	}
+}
+
+// dashboardQueries returns the queries of each panel by its title, with the variables that a user would pick.
+func dashboardQueries(t *testing.T, r release, cluster string) map[string][]string {
+	var dashboard struct {
+		Panels []struct {
+			Title   string
+			Targets []struct{ Expr string }
+		}
+	}
+	testkit.OK(t, json.Unmarshal([]byte(named[*corev1.ConfigMap](t, r, name+"-dashboard").Data["slotd.json"]), &dashboard))
+	variables := strings.NewReplacer("$cluster", cluster, "$namespace", namespace, "$job", name, "$__rate_interval", "1m")
+	queries := map[string][]string{}
+	for _, panel := range dashboard.Panels {
+		for _, target := range panel.Targets {
+			queries[panel.Title] = append(queries[panel.Title], variables.Replace(target.Expr))
+		}
+	}
+	return queries
+}
+
+func TestTheDashboardShowsOneClusterAndNoFalseCalm(t *testing.T) {
+	queries := dashboardQueries(t, render(t, chartDir, "--values", "testdata/full.yaml"), "east")
+	cases, err := os.ReadFile("testdata/dashboard.yaml")
+	testkit.OK(t, err)
+	filled := string(cases)
+	for title, panel := range queries {
+		filled = strings.ReplaceAll(filled, "<"+title+">", strconv.Quote(panel[0]))
+	}
+	run(t, "promtool", "test", "rules", writeFile(t, "dashboard.yaml", []byte(filled)))
 }
 
 // scrapeJobs does for the ServiceMonitor what the Prometheus operator would.
@@ -73,14 +113,8 @@ func checkMonitoring(t *testing.T, k *kubelet) {
 	t.Cleanup(func() { _ = prometheus.Wait() }) // The test's end has killed it.
 
 	queries := []string{fmt.Sprint("sum(up) == ", len(k.running))}
-	var dashboard struct {
-		Panels []struct{ Targets []struct{ Expr string } }
-	}
-	testkit.OK(t, json.Unmarshal([]byte(named[*corev1.ConfigMap](t, k.release, name+"-dashboard").Data["slotd.json"]), &dashboard))
-	for _, panel := range dashboard.Panels {
-		for _, target := range panel.Targets {
-			queries = append(queries, strings.NewReplacer("$namespace", namespace, "$job", name, "$__rate_interval", "1m").Replace(target.Expr))
-		}
+	for _, panel := range dashboardQueries(t, k.release, "") {
+		queries = append(queries, panel...)
 	}
 	for _, rule := range named[*monitoringv1.PrometheusRule](t, k.release, name).Spec.Groups[0].Rules {
 		for _, series := range regexp.MustCompile(`slotd_\w+\{[^}]*\}`).FindAllString(rule.Expr.String(), -1) {

@@ -25,7 +25,9 @@ kind: PrometheusRule
 metadata: {{- include "slotd.metadata" (list . "" "monitoring") | nindent 2 }}{{ $labels }}
 spec:
   {{- $own := printf "namespace=%q, job=~\"%s(-agents)?\"" .Release.Namespace $name }}
-  {{- .Files.Get "files/rules.yaml" | replace "job=~\".+\"" $own | fromYaml | toYaml | nindent 2 }}
+  {{- /* absent() takes the alert's labels from the matchers that are exact. */}}
+  {{- $leaders := printf "slotd_arbiter{namespace=%q, job=%q}" .Release.Namespace $name }}
+  {{- .Files.Get "files/rules.yaml" | replace "slotd_arbiter{job=~\".+\"}" $leaders | replace "job=~\".+\"" $own | fromYaml | toYaml | nindent 2 }}
 {{- end }}
 {{- if .Values.monitoring.dashboard }}
 ---
