@@ -4,7 +4,7 @@ STAMP := -ldflags "-X main.version=$(VERSION)"
 TOOLS := $(CURDIR)/.tools
 export PATH := $(TOOLS):$(PATH)
 
-.PHONY: build image dist run test test-system bench lint generate clean
+.PHONY: build image dist run test test-system compat bench lint generate clean
 
 build:
 	CGO_ENABLED=0 $(GO) build $(STAMP) -o bin/slotd ./cmd/slotd
@@ -34,6 +34,10 @@ test-system: image $(TOOLS)/helm
 	$(GO) test -tags system -count=1 -timeout 15m -v -run '^TestSystem' ./test/e2e
 	IMAGE=$(IMAGE) $(GO) test -C test/chart -count=1 -timeout 10m -v .
 
+# It compares this tree with each release in test/release/releases.txt, so it needs git's history.
+compat: $(TOOLS)/apidiff $(TOOLS)/buf
+	$(GO) test -tags system -count=1 -timeout 15m -v -run '^TestCompat' ./test/e2e
+
 # It needs Linux and redis-server. BENCH takes its flags, such as "-measure latency".
 bench: build
 	CGO_ENABLED=0 $(GO) build -o bin/bench/bench ./test/bench
@@ -56,6 +60,8 @@ $(TOOLS)/golangci-lint:
 	GOBIN=$(TOOLS) $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 $(TOOLS)/buf:
 	GOBIN=$(TOOLS) $(GO) install github.com/bufbuild/buf/cmd/buf@v1.75.0
+$(TOOLS)/apidiff:
+	GOBIN=$(TOOLS) $(GO) install golang.org/x/exp/cmd/apidiff@v0.0.0-20261014143641-f0251eb4aa3e
 $(TOOLS)/helm:
 	GOBIN=$(TOOLS) $(GO) install helm.sh/helm/v4/cmd/helm@v4.3.2
 $(TOOLS)/protoc-gen-go:

@@ -12,3 +12,6 @@ lint:
     - RPC_REQUEST_STANDARD_NAME
     - RPC_RESPONSE_STANDARD_NAME
     - SERVICE_SUFFIX
+# This covers internal/wire too, which leaders of two releases speak to each other.
+breaking:
+  use: [FILE]
