@@ -31,7 +31,7 @@ func (p *Process) openEtcd(ctx context.Context, cfg Config) error {
 
 func etcdAccess(cfg Config) (access store.Access, err error) {
 	sec := cfg.Security
-	access = store.Access{Endpoints: cfg.Etcd, User: sec.EtcdUser}
+	access = store.Access{Endpoints: cfg.Etcd, User: sec.EtcdUser, Watchful: cfg.Role == "leader"}
 	if access.Password, err = auth.ReadSecret("etcd's password", sec.EtcdPassword, sec.EtcdPasswordFile); err != nil {
 		return access, err
 	}

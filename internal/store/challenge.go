@@ -47,11 +47,16 @@ func (s *Store) Challenge(ctx context.Context, term int64, by string) (deposed b
 // Hold answers challenges, and returns when the term is seen to be over, when
 // stay says not to answer one, or when ctx ends. That may be late: only Commit
 // can tell for sure.
+//
+// It also returns when etcd may have gone back in time. A snapshot can hold this
+// very term's key and lease, beside tickets that are long out of date.
 func (t *Term) Hold(ctx context.Context, stay func() bool) {
+	ctx, cancel := wake.Until(ctx, t.store.kv.interruption())
+	defer cancel()
 	key := t.store.prefix + arbiterKey
 	t.store.hold(ctx, t.held, key, func(p pair) bool {
 		var seat Arbiter
-		if p.created != t.Number || decode(p.value, &seat) != nil {
+		if p.created != t.Number || p.lease != t.held.id || decode(p.value, &seat) != nil {
 			return false
 		}
 		if seat.ChallengedBy == "" {
@@ -60,7 +65,7 @@ func (t *Term) Hold(ctx context.Context, stay func() bool) {
 		if !stay() {
 			return false
 		}
-		_, _ = t.store.kv.txn(ctx, guard{key: key, revision: t.Number}, write{key, t.value, t.held.id}) // If it fails, the challenge stands.
+		_, _ = t.store.kv.txn(ctx, guard{key: key, revision: t.Number, lease: t.held.id}, write{key, t.value, t.held.id}) // If it fails, the challenge stands.
 		return true
 	})
 }

@@ -13,5 +13,5 @@
 //	journal/<name>   likewise, a batch of grants that are too young to have keys
 //
 // The same code runs on a map in memory for local mode. The package may import
-// the etcd client, but not its server.
+// etcd's API, but not its server.
 package store

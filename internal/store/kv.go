@@ -21,6 +21,10 @@ type kv interface {
 	lease(ctx context.Context, ttl time.Duration) (lease, error)
 	count(ctx context.Context, s span) (int, error)
 	space(ctx context.Context) (Space, error)
+	// interruption returns a channel that is closed when the store has gone back in
+	// time, or is back from an outage in which it could have.
+	interruption() <-chan struct{}
+	troubled() error
 	close()
 }
 
@@ -40,6 +44,9 @@ type guard struct {
 	key      string
 	revision int64
 	modified bool
+	// lease, unless 0, must be the key's too. A restored etcd gives out its
+	// revisions a second time, but not its leases.
+	lease int64
 }
 
 // write is a put, or with a nil value a deletion.

@@ -59,12 +59,20 @@ func (m *Memory) follow(ctx context.Context, s span, apply func([]pair, bool)) {
 func (m *Memory) txn(_ context.Context, g guard, writes ...write) (result outcome, _ error) {
 	m.locked(func() {
 		result.found = m.entries[g.key]
-		if g.modified && result.found.modified == g.revision || !g.modified && result.found.created == g.revision {
+		if g.holds(result.found) {
 			m.apply(writes...)
 			result = outcome{applied: true, revision: m.revision}
 		}
 	})
 	return result, nil
+}
+
+func (g guard) holds(found pair) bool {
+	revision := found.created
+	if g.modified {
+		revision = found.modified
+	}
+	return revision == g.revision && (g.lease == 0 || g.lease == found.lease)
 }
 
 func (m *Memory) put(_ context.Context, key string, value []byte) error {
@@ -102,6 +110,8 @@ func (m *Memory) Erase() {
 		}
 	})
 }
+
+func (m *Memory) interruption() <-chan struct{} { return nil }
 
 func (m *Memory) close() {}
 

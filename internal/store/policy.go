@@ -87,11 +87,29 @@ type Policies struct {
 
 	history []pair // oldest first
 	newest  int64
+	// startupRevision is that of the last write to the start-up policy, or 0.
+	startupRevision int64
+}
+
+// restored reports whether a fresh list of the keys is from before p. Then p is no
+// fallback, or it would undo the restore. It goes by the keys, because etcd's revision
+// may have caught up. An etcd without a start-up policy was emptied, not restored.
+func (p Policies) restored(s *Store, keys map[string]pair) bool {
+	startup, present := keys[s.prefix+startupKey]
+	if !present {
+		return false
+	}
+	if startup.modified < p.startupRevision {
+		return true
+	}
+	// A current version that was only deleted is still in the history.
+	_, recorded := keys[s.historyKey(p.Number())]
+	return p.Current != nil && !recorded && keys[s.prefix+currentKey].modified < max(p.Revision, 1)
 }
 
 // next returns the state that the keys give, falling back on p.
 func (p Policies) next(s *Store, keys map[string]pair) Policies {
-	next := Policies{Startup: p.Startup, Revision: keys[s.prefix+currentKey].modified}
+	next := Policies{Startup: p.Startup, Revision: keys[s.prefix+currentKey].modified, startupRevision: keys[s.prefix+startupKey].modified}
 	for _, key := range slices.Sorted(maps.Keys(keys)) {
 		if number, err := strconv.ParseInt(strings.TrimPrefix(key, s.prefix+historyDir), 10, 54); err == nil {
 			next.history, next.newest = append(next.history, keys[key]), max(next.newest, number)
@@ -171,6 +189,9 @@ func (s *Store) ReadPolicies(ctx context.Context, known Policies) (Policies, err
 	for _, p := range pairs {
 		keys[p.key] = p
 	}
+	if known.restored(s, keys) {
+		known = Policies{Startup: known.Startup}
+	}
 	return known.next(s, keys), nil
 }
 
@@ -194,7 +215,7 @@ func (s *Store) FollowPolicies(ctx context.Context, known Policies, apply func(P
 
 func (s *Store) watchPolicies(ctx context.Context, known Policies, apply func(Policies, map[string]pair)) {
 	keys := map[string]pair{}
-	s.followAcrossOutages(ctx, s.span(policyDir), func(changes []pair, reset bool) {
+	s.kv.follow(ctx, s.span(policyDir), func(changes []pair, reset bool) {
 		if reset {
 			clear(keys)
 		}
@@ -203,7 +224,13 @@ func (s *Store) watchPolicies(ctx context.Context, known Policies, apply func(Po
 				delete(keys, p.key)
 			}
 		}
-		known = known.next(s, keys)
+		if reset && known.restored(s, keys) {
+			was := known.Number()
+			known = Policies{Startup: known.Startup}.next(s, keys)
+			s.log.Warn("etcd has an earlier policy, as after a restore; that is in force now, and later changes are lost", "version", known.Number(), "was", was)
+		} else {
+			known = known.next(s, keys)
+		}
 		apply(known, keys)
 	})
 }

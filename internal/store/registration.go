@@ -3,6 +3,7 @@ package store
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"sync/atomic"
@@ -91,6 +92,8 @@ func (r *Registration) first(ctx context.Context) (lease, error) {
 	for said := false; ; said = true {
 		held, holder, err := r.acquire(ctx, func(p Process) bool { return p.Address == r.self.Address })
 		switch {
+		case errors.Is(err, errUnknownOutcome) && time.Now().Before(giveUp):
+			// That write's lease is revoked, so the next try cannot be undone by it.
 		case err != nil:
 			return lease{}, fmt.Errorf("cannot register in etcd: %w", err)
 		case holder == nil:
@@ -153,7 +156,6 @@ func (r *Registration) keep(ctx context.Context, held lease) {
 		held = next
 		r.regainedAt.Store(new(time.Now()))
 		r.live.Store(true)
-		r.store.recovered.Notify()
 		r.store.log.Info("registered in etcd again", "key", r.key)
 	}
 }

@@ -7,7 +7,6 @@ import (
 	"slices"
 
 	"github.com/slotd/slotd/internal/text"
-	"github.com/slotd/slotd/internal/wake"
 )
 
 // Store is the keys of one cluster.
@@ -15,8 +14,6 @@ type Store struct {
 	kv     kv
 	prefix string
 	log    *slog.Logger
-	// recovered is notified when a registration is back after an outage.
-	recovered wake.Broadcast
 }
 
 const (
@@ -34,7 +31,8 @@ func Open(ctx context.Context, access Access, cluster string, log *slog.Logger) 
 	if err != nil {
 		return nil, err
 	}
-	if s.kv, err = dialEtcd(ctx, access, s.span(arbiterKey)); err != nil {
+	s.kv, err = dialEtcd(ctx, access, s.prefix+arbiterKey, log)
+	if err != nil {
 		return nil, err
 	}
 	return s, nil
@@ -94,7 +92,7 @@ func follow[T any, P interface {
 	record
 }](ctx context.Context, s *Store, relative string, accept func(P, pair) bool, apply func([]T)) {
 	records := map[string]T{}
-	s.followAcrossOutages(ctx, s.span(relative), func(changes []pair, reset bool) {
+	s.kv.follow(ctx, s.span(relative), func(changes []pair, reset bool) {
 		if reset {
 			clear(records)
 		}
@@ -115,15 +113,4 @@ func follow[T any, P interface {
 		}
 		apply(sorted)
 	})
-}
-
-// followAcrossOutages lists afresh after each outage. An etcd that comes back
-// empty or from a backup is at an earlier revision, and a resumed watch would
-// stay silent until it had caught up.
-func (s *Store) followAcrossOutages(ctx context.Context, keys span, apply func([]pair, bool)) {
-	for ctx.Err() == nil {
-		stint, cancel := wake.Until(ctx, s.recovered.Next())
-		s.kv.follow(stint, keys, apply)
-		cancel()
-	}
 }

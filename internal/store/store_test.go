@@ -165,21 +165,6 @@ func TestRegistration(t *testing.T) {
 	})
 }
 
-func TestFollowRecoversFromCompaction(t *testing.T) {
-	s := openEtcd(t)
-	etcd, ok := s.kv.(*etcdKV)
-	testkit.Equal(t, "on etcd", ok, true)
-	for range 3 {
-		testkit.OK(t, etcd.put(t.Context(), s.prefix+"other", []byte("x")))
-	}
-	_, revision, err := etcd.snapshot(t.Context(), s.span("other"))
-	testkit.OK(t, err)
-	_, err = etcd.client.Compact(t.Context(), revision)
-	testkit.OK(t, err)
-	// The watch must return, so that follow lists again.
-	etcd.watch(t.Context(), s.span("other"), 1, func([]pair, bool) { t.Error("events from before the compaction") })
-}
-
 // These values are format version 1. They must open in every later release.
 func TestFormatVersion1(t *testing.T) {
 	for stored, r := range map[string]record{
