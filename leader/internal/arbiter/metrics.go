@@ -80,7 +80,9 @@ func (u usage) Collect(out chan<- prometheus.Metric) {
 	}
 	var space spaceWatch
 	t.step(func(time.Time) { space = t.space })
-	gauge(etcdInUse, space.latest.InUse)
+	if space.known {
+		gauge(etcdInUse, space.latest.InUse)
+	}
 	gauge(etcdQuota, space.quota())
 	gauge(clusterOverdraft, overdraft)
 	gauge(policyVersion, s.GetPolicyVersion())

@@ -69,9 +69,7 @@ func (t *term) run(parent context.Context) error {
 	context.AfterFunc(ctx, func() { close(t.over) })
 	running.Go(func() {
 		for more := true; more; more = wake.Sleep(ctx, spaceEvery) {
-			if space, err := t.proc.Store.Space(ctx); err == nil {
-				t.step(func(now time.Time) { t.space.observe(now, space) })
-			}
+			t.measureSpace(ctx)
 		}
 	})
 	running.Go(func() {
