@@ -48,8 +48,8 @@ func (s *Store) Challenge(ctx context.Context, term int64, by string) (deposed b
 // stay says not to answer one, or when ctx ends. That may be late: only Commit
 // can tell for sure.
 //
-// It also returns when etcd may have gone back in time. A snapshot can hold this
-// very term's key and lease, beside tickets that are long out of date.
+// It also returns when etcd has gone back in time, or is down and may come back so.
+// A snapshot can hold this very term's key and lease, beside tickets that are out of date.
 func (t *Term) Hold(ctx context.Context, stay func() bool) {
 	ctx, cancel := wake.Until(ctx, t.store.kv.interruption())
 	defer cancel()

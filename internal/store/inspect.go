@@ -80,6 +80,7 @@ func (i *inspection) search(ctx context.Context) (finding, bool) {
 		for _, other := range i.members {
 			if other != current {
 				asking.Go(func() { i.ask(ctx, other, headStart) })
+				asking.Go(func() { i.awaitDoubt(ctx, other) }) // A read that hangs would not say why.
 			}
 		}
 	})
@@ -97,7 +98,8 @@ func (i *inspection) search(ctx context.Context) (finding, bool) {
 	}
 }
 
-// awaitDoubt returns true once m is down, silent, without a leader or stalled.
+// awaitDoubt returns true once m is down, silent, without a leader or stalled, and
+// records which.
 func (i *inspection) awaitDoubt(ctx context.Context, m *member) bool {
 	for began := time.Now(); time.Since(began) < stalledAfter; {
 		if err := m.ping(ctx); err != nil {
@@ -151,8 +153,15 @@ func (i *inspection) failed(ctx context.Context, m *member, err error) {
 	i.mu.Lock()
 	defer i.mu.Unlock()
 	i.failures[m] = err
-	if _, answered := errors.AsType[rpctypes.EtcdError](err); !answered && !errors.Is(err, errSilent) {
-		i.down[m] = true
+	_, answered := errors.AsType[rpctypes.EtcdError](err)
+	if answered || errors.Is(err, errSilent) || i.down[m] {
+		return
+	}
+	i.down[m] = true
+	// A restore takes all members down. It need not show in the revision, which
+	// other processes may have raised again by the time that this one looks.
+	if len(i.down) == len(i.members) {
+		i.interrupted.Notify()
 	}
 }
 
@@ -172,18 +181,12 @@ func (i *inspection) report() {
 
 // settle acts on the finding. All that search started has ended.
 func (i *inspection) settle(found finding) {
-	// A restore takes all members down. It need not show in the revision, which
-	// other processes may have raised again by now.
-	wasDown := len(i.down) == len(i.members)
 	if found.header != nil {
 		i.observe(i.from, found.header)
 	}
 	left := i.from.route.member
-	if found.member != left || wasDown || i.tokenDropped {
+	if found.member != left || len(i.down) == len(i.members) || i.tokenDropped {
 		i.reroute(found.member)
-	}
-	if wasDown {
-		i.interrupted.Notify()
 	}
 	if found.member.address != left.address {
 		reason := errSilent

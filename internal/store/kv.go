@@ -22,7 +22,7 @@ type kv interface {
 	count(ctx context.Context, s span) (int, error)
 	space(ctx context.Context) (Space, error)
 	// interruption returns a channel that is closed when the store has gone back in
-	// time, or is back from an outage in which it could have.
+	// time, or is down and may come back so.
 	interruption() <-chan struct{}
 	troubled() error
 	close()

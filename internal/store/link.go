@@ -59,8 +59,8 @@ type link struct {
 	// doubt asks for an inspection, and inspected is notified after each.
 	doubt     wake.Signal
 	inspected wake.Broadcast
-	// interrupted is notified when etcd has gone back in time, or is back from an
-	// outage in which it could have.
+	// interrupted is notified when etcd has gone back in time, or when all its
+	// members are down, as they are during a restore.
 	interrupted wake.Broadcast
 	life        context.Context //nolint:containedctx // It is the link's own life.
 	stop        context.CancelFunc

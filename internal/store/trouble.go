@@ -97,7 +97,8 @@ func (t *troubles) beginOutage(leaderless bool, reasons []string) {
 }
 
 func (t *troubles) slow() cause {
-	return cause{"too slow", fmt.Errorf("etcd at %s runs but does not answer in time: look at its disk, its CPU and the links between its members", t.where)}
+	return cause{"too slow", fmt.Errorf("etcd at %s runs but does not answer in time: unless it is electing a leader, "+
+		"look at its disk, its CPU and the links between its members", t.where)}
 }
 
 func (t *troubles) endOutage() {

@@ -33,6 +33,7 @@ func TestTicketsAndOrderOutliveEtcdsLeaderQuorumAndRestart(t *testing.T) {
 		c.leaders[0].call(200, "POST", "/v1/tickets/"+holder.ID+"/renew", "")
 		etcd.start(members...)
 		c.awaitNodes(3)
+		c.awaitLeaders(2)
 		c.awaitCounts("short", 1, len(waiters))
 	}
 	c.wantOrder(holder, waiters)
