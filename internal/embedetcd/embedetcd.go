@@ -79,6 +79,10 @@ func Start(ctx context.Context, cfg Config) (*Member, error) {
 	if m.lock, err = lockDir(cfg.DataDir); err != nil {
 		return nil, err
 	}
+	if err := finishRestore(cfg.DataDir); err != nil {
+		_ = m.lock.Close()
+		return nil, fmt.Errorf("the restored data directory %s is damaged (%w): restore the snapshot again, into a new directory", cfg.DataDir, err)
+	}
 	if m.etcd, err = embed.StartEtcd(c); err != nil {
 		_ = m.lock.Close()
 		if errors.Is(err, syscall.EADDRINUSE) {
