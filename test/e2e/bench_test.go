@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"slices"
 	"strconv"
 	"sync"
 	"syscall"
@@ -49,26 +50,45 @@ func BenchmarkRecoveryOfTheArbiter(b *testing.B) {
 	}
 }
 
+// BenchmarkRecoveryOfEtcd has every process on the member that fails. It also checks
+// that no agent loses its key.
 func BenchmarkRecoveryOfEtcd(b *testing.B) {
-	for _, lost := range []int{1, 3} {
-		b.Run(strconv.Itoa(lost)+"-killed", func(b *testing.B) {
-			etcd := newEnsemble(b)
-			c := clusterOn(b, etcd.endpoints(), testkit.SlotsOn...).populate(3, 3)
-			testkit.Timing(b, func() time.Duration {
-				c.awaitLeaders(3)
-				first := etcd.leader()
-				if lost == 1 {
-					defer etcd.start(first)
-					return c.longestGap(etcd.members[first].kill)
-				}
-				return c.longestGap(func() {
-					for _, member := range etcd.members {
-						member.kill()
+	for _, kind := range etcdKinds {
+		for _, fault := range []struct {
+			name string
+			// after is how many places the member comes after etcd's leader.
+			after int
+			cause func(e *ensemble, member int)
+		}{
+			{"follower-frozen", 1, func(e *ensemble, member int) { e.members[member].signal(syscall.SIGSTOP) }},
+			{"leader-frozen", 0, func(e *ensemble, member int) { e.members[member].signal(syscall.SIGSTOP) }},
+			{"leader-killed", 0, func(e *ensemble, member int) { e.members[member].kill() }},
+			{"all-killed", 0, func(e *ensemble, _ int) { e.killAll(); e.start(e.all()...) }},
+		} {
+			b.Run(string(kind)+"/"+fault.name, func(b *testing.B) {
+				testkit.Timing(b, func() time.Duration {
+					etcd := newEnsembleOf(b, kind, 3)
+					member := (etcd.leader() + fault.after) % 3
+					endpoints, open := etcd.funnel(member)
+					c := clusterOn(b, endpoints, testkit.SlotsOn...).populate(3, 3)
+					c.awaitLeaders(3)
+					open()
+					healthy := etcdClient(b, etcd.clients[(member+1)%3])
+					defer healthy.Close()
+					registered := registrations(b, healthy)
+					gap := c.longestGap(func() { fault.cause(etcd, member) })
+					outliveRegistrations(b, healthy)
+					testkit.Equal(b, "the registrations", registrations(b, healthy), registered)
+					for _, s := range slices.Concat(c.leaders, c.agents) {
+						s.kill()
 					}
-					etcd.start(0, 1, 2)
+					for _, p := range etcd.members {
+						_ = p.cmd.Process.Kill() // It may be dead already.
+					}
+					return gap
 				})
 			})
-		})
+		}
 	}
 }
 

@@ -39,21 +39,27 @@ func TestTicketsAndOrderOutliveEtcdsLeaderQuorumAndRestart(t *testing.T) {
 	c.wantOrder(holder, waiters)
 }
 
+// The compaction is at the very revision of the deletion, which etcd 3.4 then leaves
+// out of a resumed watch without an error.
 func TestAChangeThatWasCompactedAwayIsStillSeen(t *testing.T) {
 	t.Parallel()
-	c := newCluster(t, 0, 0, testkit.SlotsOn...)
-	link := newRelay(t, c.endpoints)
-	c.via = c.start("leader", "l0", "--etcd", link.address).ready("leader")
-	link.down.Store(true)
-	link.cut()
-	c.start("agent", "n0", "--slots", "8").ready("agent")
-	etcd := etcdClient(t, c.endpoints)
-	put, err := etcd.Put(t.Context(), "/other", "")
-	testkit.OK(t, err)
-	_, err = etcd.Compact(t.Context(), put.Header.Revision, clientv3.WithCompactPhysical())
-	testkit.OK(t, err)
-	link.down.Store(false)
-	c.awaitNodes(1)
+	onBothEtcds(t, func(t *testing.T, kind etcdKind) {
+		c := clusterOn(t, newEnsembleOf(t, kind, 1).endpoints(), testkit.SlotsOn...)
+		link := newRelay(t, c.endpoints)
+		c.via = c.start("leader", "l0", "--etcd", link.address, "--gossip", "off").ready("leader")
+		c.addAgents(2, "--slots", "8", "--gossip", "off")
+		link.down.Store(true)
+		link.cut()
+		c.agents[1].kill()
+		etcd := etcdClient(t, c.endpoints)
+		deleted, err := etcd.Delete(t.Context(), "/slotd/default/nodes/n1")
+		testkit.OK(t, err)
+		_, err = etcd.Compact(t.Context(), deleted.Header.Revision, clientv3.WithCompactPhysical())
+		testkit.OK(t, err)
+		link.down.Store(false)
+		c.awaitStatus(func(s status) error { return testkit.Same("the nodes", len(s.Nodes), 1) })
+		testkit.Equal(t, "the nodes of a query", len(c.admitAndRelease().Nodes), 1)
+	})
 }
 
 func TestAGrantWhoseWriteHasNoAnswerCountsOnce(t *testing.T) {

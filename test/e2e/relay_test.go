@@ -24,7 +24,7 @@ type relay struct {
 	open []net.Conn
 }
 
-func newRelay(t *testing.T, target string) *relay {
+func newRelay(t testing.TB, target string) *relay {
 	l, err := new(net.ListenConfig).Listen(t.Context(), "tcp", transport.FreeLoopback)
 	testkit.OK(t, err)
 	r := &relay{address: l.Addr().String()}
