@@ -45,8 +45,8 @@ func WithTLS(files security.TLS) Option { return func(c *credentials) { c.files 
 // http://HOST:PORT or https://…, or grpc://HOST:PORT or grpcs://… for its gRPC
 // address. A bare HOST:PORT is HTTP, under TLS if WithTLS is given.
 //
-// It connects on first use, stays with a leader until that fails, and learns of
-// further leaders from those that admit its queries.
+// It connects on first use, stays with a leader until that fails or has been silent
+// for 3 s, and learns of further leaders from those that admit its queries.
 func New(servers string, options ...Option) (_ *Client, err error) {
 	creds := &credentials{}
 	for _, option := range options {
@@ -60,7 +60,7 @@ func New(servers string, options ...Option) (_ *Client, err error) {
 	}
 	c := &Client{&leaders{credentials: creds}}
 	for server := range strings.SplitSeq(servers, ",") {
-		l, err := newLeader(strings.TrimSpace(server), creds)
+		l, err := c.leaders.newLeader(strings.TrimSpace(server))
 		if err != nil {
 			c.Close()
 			return nil, err

@@ -3,12 +3,12 @@ package client
 import (
 	"bytes"
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
+	"net/http/httptrace"
+	"net/textproto"
 	"net/url"
 	"strings"
 	"time"
@@ -16,35 +16,31 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/slotd/slotd/internal/apijson"
+	"github.com/slotd/slotd/internal/silence"
 	"github.com/slotd/slotd/internal/tracing"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
+// maxQuickBodyBytes is a body that any network carries well within the limit on silence.
+const maxQuickBodyBytes = 16 << 10
+
 // httpConn carries the generated gRPC client's calls over the HTTP API.
 type httpConn struct {
-	base   *url.URL
-	token  string
-	client *http.Client
+	base     *url.URL
+	greeting string
+	token    string
+	client   *http.Client
 }
 
 func newHTTPConn(base *url.URL, creds *credentials) *httpConn {
-	dialer := &net.Dialer{Timeout: connectWait, KeepAliveConfig: net.KeepAliveConfig{Enable: true, Idle: 5 * time.Second, Interval: time.Second, Count: 5}}
-	notSent := func(conn net.Conn, err error) (net.Conn, error) {
-		if err != nil {
-			return nil, notSentError{err}
-		}
-		return conn, nil
-	}
-	return &httpConn{base, creds.token, &http.Client{
+	greeting := *base
+	greeting.Path = strings.TrimSuffix(base.Path, "/") + silence.GreetingPath
+	return &httpConn{base: base, greeting: greeting.String(), token: creds.token, client: &http.Client{
 		// A redirect would take the token elsewhere.
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		Transport: &http.Transport{
-			DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
-				return notSent(dialer.DialContext(ctx, network, address))
-			},
-			DialTLSContext: func(ctx context.Context, network, address string) (net.Conn, error) {
-				return notSent((&tls.Dialer{NetDialer: dialer, Config: creds.tls.Client(address)}).DialContext(ctx, network, address))
-			},
+			DialContext:    httpDialer{greeting: &greeting}.dial,
+			DialTLSContext: httpDialer{greeting: &greeting, tls: creds.tls}.dial,
 			// Each waiting call has a connection of its own.
 			MaxIdleConnsPerHost: 256,
 			IdleConnTimeout:     time.Minute,
@@ -52,11 +48,28 @@ func newHTTPConn(base *url.URL, creds *credentials) *httpConn {
 	}}
 }
 
+// drop can leave the connections in use alone, since each call closes its own when it gives up.
+func (c *httpConn) drop() { c.client.CloseIdleConnections() }
+
 func (c *httpConn) close() { c.client.CloseIdleConnections() }
+
+func (c *httpConn) probe(ctx context.Context) error {
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, c.greeting, nil)
+	if err != nil {
+		return err
+	}
+	reply, err := c.client.Do(req)
+	if err != nil {
+		return errors.Unwrap(err) // Its url.Error repeats the address.
+	}
+	defer reply.Body.Close()
+	_, err = io.Copy(io.Discard, io.LimitReader(reply.Body, maxGreetingBytes))
+	return err
+}
 
 func segment(s string) string { return strings.ReplaceAll(url.PathEscape(s), ".", "%2E") }
 
-func (c *httpConn) invoke(ctx context.Context, name string, req, into proto.Message) error {
+func (c *httpConn) invoke(ctx context.Context, call *silence.Call, name string, req, into proto.Message) error {
 	method, path, known := apijson.Route(name)
 	if !known {
 		return fmt.Errorf("%s has no HTTP route", name)
@@ -75,24 +88,67 @@ func (c *httpConn) invoke(ctx context.Context, name string, req, into proto.Mess
 	} else {
 		body = apijson.Marshal(req)
 	}
-	return c.do(ctx, method, target, body, into)
+	return c.do(ctx, call, method, target, body, into)
 }
 
-func (c *httpConn) do(ctx context.Context, method, target string, body []byte, into proto.Message) error {
-	req, err := http.NewRequestWithContext(ctx, method, target, bytes.NewReader(body))
+// send returns once the reply has begun.
+func (c *httpConn) send(ctx context.Context, call *silence.Call, method, target string, body []byte) (*http.Response, error) {
+	sent := false
+	req, err := http.NewRequestWithContext(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{
+		GetConn: func(string) { sent = false }, // The transport starts again only if that is safe.
+		GotConn: func(got httptrace.GotConnInfo) {
+			sent = true
+			// Heartbeats begin when the body has arrived, which for a large one may take long.
+			if _, beats := got.Conn.(beatingConn); beats && len(body) <= maxQuickBodyBytes {
+				call.Expect()
+			}
+		},
+		Got1xxResponse: func(int, textproto.MIMEHeader) error {
+			call.Heard()
+			return nil
+		},
+	}), method, target, bytes.NewReader(body))
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if req.Header.Set("Content-Type", "application/json"); c.token != "" {
+	req.Header.Set("Content-Type", "application/json")
+	req.Header.Set(silence.Header, "1")
+	if c.token != "" {
 		req.Header.Set("Authorization", "Bearer "+c.token)
 	}
 	tracing.ToHTTP(ctx, req.Header)
 	reply, err := c.client.Do(req)
+	if err == nil {
+		return reply, nil
+	}
+	if errors.Is(ctx.Err(), context.DeadlineExceeded) {
+		c.drop() // The idle connections may lead to the same process.
+	}
+	if !sent {
+		return nil, notSentError{errors.Unwrap(err)}
+	}
+	return nil, errors.Unwrap(err) // Its url.Error repeats the address.
+}
+
+// heardReader counts each part of a reply as a sign of life.
+type heardReader struct {
+	io.Reader
+	call *silence.Call
+}
+
+func (r heardReader) Read(p []byte) (int, error) {
+	r.call.Heard()
+	return r.Reader.Read(p)
+}
+
+func (c *httpConn) do(ctx context.Context, call *silence.Call, method, target string, body []byte, into proto.Message) error {
+	reply, err := c.send(ctx, call, method, target, body)
 	if err != nil {
-		return errors.Unwrap(err) // Its url.Error repeats the address.
+		return err
 	}
 	defer reply.Body.Close()
-	if body, err = io.ReadAll(io.LimitReader(reply.Body, maxReplyBytes)); err != nil {
+	body, err = io.ReadAll(heardReader{io.LimitReader(reply.Body, maxReplyBytes), call})
+	if err != nil {
 		return err
 	}
 	failure := &apiv1.ErrorResponse{}

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,53 +17,18 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/silence"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
-	"github.com/slotd/slotd/pkg/security"
 )
 
 const (
-	connectWait = 3 * time.Second
+	// headStart is how long a leader has to answer a probe before the next is asked too.
+	headStart = 500 * time.Millisecond
 	// maxReplyBytes is room for a full page of tickets with many nodes.
 	maxReplyBytes = 64 << 20
 	// maxLearnt bounds the leaders that a client knows without having been given them.
 	maxLearnt = 16
 )
-
-// notSentError is the failure of a call that cannot have reached a leader.
-type notSentError struct{ error }
-
-func (e notSentError) Unwrap() error { return e.error }
-
-// conn carries calls to one leader.
-type conn interface {
-	invoke(ctx context.Context, method string, req, reply proto.Message) error
-	close()
-}
-
-type leader struct {
-	url *url.URL
-	conn
-}
-
-func newLeader(server string, creds *credentials) (*leader, error) {
-	if !strings.Contains(server, "://") {
-		server = map[bool]string{true: "http://", false: "https://"}[creds.files == security.TLS{}] + server
-	}
-	target, err := url.Parse(server)
-	switch {
-	case err != nil || target.Host == "":
-	case target.User != nil:
-		return nil, errors.New("a server's address must not have a password in it: use a token")
-	case creds.files != security.TLS{} && (target.Scheme == "http" || target.Scheme == "grpc"):
-		return nil, fmt.Errorf("TLS files are given, but the server %s is without TLS: write %ss://", server, target.Scheme)
-	case target.Scheme == "http" || target.Scheme == "https":
-		return &leader{target, newHTTPConn(target, creds)}, nil
-	case target.Scheme == "grpc" || target.Scheme == "grpcs":
-		conn, err := newGRPCConn(target, creds)
-		return &leader{target, conn}, err
-	}
-	return nil, errors.New("a server's address is not allowed: use http://HOST:PORT, or https, grpc or grpcs")
-}
 
 // leaders passes each call to the leader that last answered, and then to the others.
 type leaders struct {
@@ -70,8 +36,9 @@ type leaders struct {
 
 	mu sync.Mutex
 	// all has those that were given, and then those learnt of, oldest first.
-	all     []*leader
-	given   int
+	all   []*leader
+	given int
+	// current is nil until a leader has answered or failed.
 	current *leader
 	closed  bool
 }
@@ -80,11 +47,49 @@ func (ls *leaders) NewStream(context.Context, *grpc.StreamDesc, string, ...grpc.
 	return nil, errors.New("the API has no streams")
 }
 
-func (ls *leaders) inTurn() []*leader {
+// inTurn also reports whether anything is known of the first.
+func (ls *leaders) inTurn() (_ []*leader, known bool) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
 	first := max(slices.Index(ls.all, ls.current), 0)
-	return slices.Concat(ls.all[first:], ls.all[:first])
+	return slices.Concat(ls.all[first:], ls.all[:first]), ls.current != nil
+}
+
+func (ls *leaders) turnTo(l *leader) {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	ls.current = l
+}
+
+// findAlive moves the first of the candidates that answers a probe to their front.
+// Asking them one after another would cost the limit on silence for each that is frozen.
+func (ls *leaders) findAlive(ctx context.Context, candidates []*leader) ([]*leader, *apiv1.Error) {
+	type answer struct {
+		at  int
+		err error
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	answers, failures := make(chan answer, len(candidates)), make([]error, len(candidates))
+	for asked, failed := 0, 0; failed < len(candidates); {
+		var next <-chan time.Time
+		if at := asked; at < len(candidates) {
+			go func() { answers <- answer{at, candidates[at].probe(ctx)} }()
+			asked++
+			next = time.After(headStart)
+		}
+		select {
+		case <-next:
+		case a := <-answers:
+			if a.err == nil {
+				ls.turnTo(candidates[a.at])
+				return slices.Concat(candidates[a.at:], candidates[:a.at]), nil
+			}
+			failures[a.at] = a.err
+			failed++
+		}
+	}
+	return nil, candidates[0].failure(failures[0])
 }
 
 // passOver moves on from a leader that failed, unless another call already has.
@@ -96,53 +101,88 @@ func (ls *leaders) passOver(failed *leader) {
 	}
 }
 
-func (ls *leaders) Invoke(ctx context.Context, method string, args, into any, _ ...grpc.CallOption) (first error) {
+func (ls *leaders) Invoke(ctx context.Context, method string, args, into any, _ ...grpc.CallOption) error {
 	req, isRequest := args.(proto.Message)
 	reply, isReply := into.(proto.Message)
 	if !isRequest || !isReply {
 		return fmt.Errorf("%s was called without messages", method)
 	}
+	failure := ls.invoke(ctx, method, req, reply)
+	switch {
+	case failure == nil:
+		return nil
+	case ctx.Err() != nil:
+		return context.Cause(ctx)
+	}
+	return failure
+}
+
+func (ls *leaders) invoke(ctx context.Context, method string, req, reply proto.Message) (first *apiv1.Error) {
 	began := time.Now()
-	for _, l := range ls.inTurn() {
-		asked := time.Now()
+	untried, known := ls.inTurn()
+	if !known && len(untried) > 1 {
+		untried, first = ls.findAlive(ctx, untried)
+	}
+	for retried := false; len(untried) > 0; {
+		l, asked := untried[0], time.Now()
+		untried = untried[1:]
 		err := l.invoke(ctx, method, withTimeLeft(req, began), reply)
 		if err == nil {
 			ls.learn(l, reply)
 			return nil
 		}
-		if ctx.Err() != nil {
-			// A leader that is silent about a renewal has failed, unless others used up
-			// its time. Other calls may be meant to wait.
-			if errors.Is(ctx.Err(), context.DeadlineExceeded) && method == apiv1.Leader_RenewTicket_FullMethodName && time.Since(asked) > asked.Sub(began) {
-				ls.passOver(l)
-			}
-			return context.Cause(ctx)
+		failure, worded := l.failure(err), apiv1.AsError(err) != nil
+		// A leader that is silent about a renewal has failed, unless others used up its
+		// time. The lease may not last until its watch has found that out.
+		if errors.Is(ctx.Err(), context.DeadlineExceeded) && method == apiv1.Leader_RenewTicket_FullMethodName && time.Since(asked) > asked.Sub(began) {
+			ls.passOver(l)
 		}
-		failure := apierr.FromCall("the leader at "+l.url.String(), err)
-		if failure.GetCode() != apiv1.CodeUnavailable {
+		if ctx.Err() != nil || failure.GetCode() != apiv1.CodeUnavailable {
 			return failure
 		}
-		if ls.passOver(l); first == nil || apiv1.AsError(err) != nil {
+		ls.passOver(l)
+		if first == nil || worded {
 			first = failure
 		}
-		if _, unsent := errors.AsType[notSentError](err); !unsent && !repeatable(req, began) {
+		if wasSent(err) && changesPolicy(req) && !worded {
+			return apierr.Unavailable("%s; the change may or may not have been made: check the policy's history", failure.GetMessage())
+		}
+		if wasSent(err) && !repeatable(req, began) {
 			break
+		}
+		silent := errors.Is(err, silence.ErrSilent)
+		if !retried && !worded && (silent || wasSent(err)) {
+			// Only the connection may have failed, or one process behind a load balancer.
+			untried = append(untried, l)
+			retried = true
+		}
+		if silent && len(untried) > 0 {
+			untried, _ = ls.findAlive(ctx, untried) // The silence is the failure to report.
 		}
 	}
 	return first
 }
 
+func changesPolicy(req proto.Message) bool {
+	switch req := req.(type) {
+	case *apiv1.PutPolicyRequest:
+		return !req.GetDryRun()
+	case *apiv1.ExecuteSqlRequest:
+		return !req.GetDryRun()
+	case *apiv1.RollBackPolicyRequest, *apiv1.ResetPolicyRequest:
+		return true
+	}
+	return false
+}
+
 // repeatable reports whether a call that may have arrived can be made again. A
 // ticket that was admitted without its caller hearing of it ends with its lease.
 func repeatable(req proto.Message, began time.Time) bool {
-	switch req := req.(type) {
-	case *apiv1.PutPolicyRequest, *apiv1.ExecuteSqlRequest, *apiv1.RollBackPolicyRequest, *apiv1.ResetPolicyRequest:
-		return false
-	case *apiv1.AdmitRequest:
+	if admit, ok := req.(*apiv1.AdmitRequest); ok {
 		// Without a timeout of its own, only a leader knows whether that has passed.
-		return time.Since(began) < req.GetTimeout().AsDuration() || req.GetTimeout().AsDuration() == 0 && time.Since(began) < apiv1.DefaultTimeout
+		return time.Since(began) < cmp.Or(admit.GetTimeout().AsDuration(), apiv1.DefaultTimeout)
 	}
-	return true
+	return !changesPolicy(req)
 }
 
 func withTimeLeft(req proto.Message, began time.Time) proto.Message {
@@ -155,14 +195,12 @@ func withTimeLeft(req proto.Message, began time.Time) proto.Message {
 	return req
 }
 
-// learn adds the leaders that a ticket names, to be reached as its own was.
+// learn notes that a leader has answered, and adds the leaders that a ticket names, to be reached as its own was.
 func (ls *leaders) learn(from *leader, reply proto.Message) {
 	ticket, _ := reply.(*apiv1.Ticket)
-	if len(ticket.GetOtherLeaders()) == 0 {
-		return
-	}
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
+	ls.current = cmp.Or(ls.current, from)
 	for _, other := range ticket.GetOtherLeaders() {
 		host := other.GetHttpAddress()
 		if strings.HasPrefix(from.url.Scheme, "grpc") {
@@ -173,7 +211,7 @@ func (ls *leaders) learn(from *leader, reply proto.Message) {
 		if host == "" || foreign || ls.closed || slices.ContainsFunc(ls.all, func(l *leader) bool { return l.url.Host == host }) {
 			continue
 		}
-		if l, err := newLeader(from.url.Scheme+"://"+host, ls.credentials); err == nil {
+		if l, err := ls.newLeader(from.url.Scheme + "://" + host); err == nil {
 			ls.all = append(ls.all, l)
 		}
 		if oldest := ls.given; len(ls.all) > ls.given+maxLearnt {

@@ -12,6 +12,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/silence"
 	"github.com/slotd/slotd/internal/wake"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
@@ -22,9 +23,13 @@ const (
 	watchAfter = 50 * time.Millisecond
 	watchFor   = 30 * time.Second
 	retryPause = 200 * time.Millisecond
-	// answerWait bounds a release, and how far past its timeout a leader may
-	// take to answer Admit.
+	// crowdedPause is the time between looks at a ticket while its leader has no place
+	// for a call that waits.
+	crowdedPause = time.Second
+	// answerWait is how far past its timeout a leader may take to answer.
 	answerWait = 5 * time.Second
+	// turnWait bounds a call that may have to get past a silent leader.
+	turnWait = silence.Limit + answerWait
 )
 
 // Ticket is one query's admission. It is safe for concurrent use.
@@ -75,7 +80,7 @@ func (c *Client) Admit(ctx context.Context, q Query) (*Ticket, error) {
 	// All that is known of the lease's start is that it was after sent. After a
 	// long wait that is too little, and a renewal tells more.
 	if time.Since(sent) > t.lease/3 {
-		if sent, err = t.renew(); err != nil {
+		if sent, err = t.renewFirst(); err != nil {
 			_ = t.end(apiv1.Outcome_OUTCOME_CANCELLED, "")
 			return nil, err
 		}
@@ -158,7 +163,7 @@ func (t *Ticket) end(outcome apiv1.Outcome, message string) error {
 	t.ending.Do(func() {
 		t.cancel(nil)
 		t.changed.Notify()
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(t.ctx), answerWait)
+		ctx, cancel := context.WithTimeoutCause(context.WithoutCancel(t.ctx), turnWait, apierr.Unavailable("no leader has answered a release"))
 		defer cancel()
 		_, t.endErr = t.api.ReleaseTicket(ctx, &apiv1.ReleaseTicketRequest{Id: t.id, Outcome: outcome, Message: message, Holder: true})
 	})
@@ -177,6 +182,17 @@ func (t *Ticket) renew() (sent time.Time, _ error) {
 	sent = time.Now()
 	_, err := t.api.RenewTicket(ctx, &apiv1.RenewTicketRequest{Id: t.id})
 	return sent, err
+}
+
+// renewFirst goes on trying, so that a leader which fails just then does not waste a long wait.
+func (t *Ticket) renewFirst() (sent time.Time, err error) {
+	giveUp := time.Now().Add(min(t.lease, turnWait))
+	for {
+		sent, err = t.renew()
+		if apiv1.AsError(err).GetCode() != apiv1.CodeUnavailable || time.Now().After(giveUp) || !wake.Sleep(t.ctx, retryPause) {
+			return sent, err
+		}
+	}
 }
 
 func (t *Ticket) keepAlive(sent time.Time) {
@@ -206,6 +222,10 @@ func (t *Ticket) watch(ctx context.Context) {
 		news, err := t.api.GetTicket(call, &apiv1.GetTicketRequest{Id: t.id, Etag: t.Info().GetEtag(), Wait: durationpb.New(watchFor)})
 		stop()
 		cancel()
+		if apiv1.AsError(err).GetCode() == apiv1.CodeQueueFull {
+			pause = crowdedPause
+			continue
+		}
 		// A ticket without an etag is the arbiter's record of one whose leader is
 		// gone. Renewals find out the rest.
 		if pause = watchAfter; err != nil || news.GetEtag() == "" {
