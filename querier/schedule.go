@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/slotd/slotd/internal/apierr"
@@ -23,18 +24,24 @@ const (
 	maxUsedTime  = 24 * time.Hour
 )
 
+// maxNodePermits bounds the requests of all streams together.
+const maxNodePermits = 16 * maxPermits
+
 // scheduling is the NodeScheduler service.
 type scheduling struct {
 	apiv1.UnimplementedNodeSchedulerServer
 	wire.UnimplementedNodeViewServer
 	node *node
 	name string
+	// permits counts the loans of all streams, the abandoned ones included.
+	permits atomic.Int64
 }
 
 // borrower is one Schedule stream.
 type borrower struct {
 	node    *node
 	stream  apiv1.NodeScheduler_ScheduleServer
+	permits *atomic.Int64
 	sending sync.Mutex
 	// jobs is the one query that the stream's requests without a ticket count as.
 	jobs governor.Query
@@ -57,7 +64,7 @@ type loan struct {
 }
 
 func (s *scheduling) Schedule(stream apiv1.NodeScheduler_ScheduleServer) error {
-	b := &borrower{node: s.node, stream: stream, loans: map[uint64]*loan{}}
+	b := &borrower{node: s.node, stream: stream, permits: &s.permits, loans: map[uint64]*loan{}}
 	defer b.close()
 	for {
 		req, err := stream.Recv()
@@ -92,6 +99,8 @@ func (b *borrower) handle(req *apiv1.ScheduleRequest) *apiv1.Error {
 		return apierr.Invalid("request %d is in use: release it, or choose another id", id)
 	case len(b.loans)+b.abandoned >= maxPermits:
 		return apierr.New(apiv1.CodeQueueFull, "the stream has %d requests already: release some, or open another", maxPermits)
+	case b.permits.Load() >= maxNodePermits:
+		return apierr.New(apiv1.CodeQueueFull, "the node's streams have %d requests already: release some", maxNodePermits)
 	default:
 		return b.acquire(id, req.GetAcquire())
 	}
@@ -110,6 +119,7 @@ func (b *borrower) acquire(id uint64, req *apiv1.Acquire) *apiv1.Error {
 	}
 	l := &loan{thread: kind == policy.OpMasterThread || kind == policy.OpWorkerThread, cancel: func() {}}
 	work, refusal := b.workOf(req)
+	b.permits.Add(1)
 	switch b.loans[id] = l; {
 	case refusal != nil:
 		b.wait(id, l, func() error { return refusal })
@@ -179,6 +189,7 @@ func (b *borrower) settle(id uint64, l *loan, granted bool) (wanted bool) {
 	defer b.mu.Unlock()
 	if l.waiting, wanted = false, b.loans[id] == l; !wanted {
 		b.abandoned--
+		b.permits.Add(-1)
 		l.permit.Release(0)
 	} else if !granted {
 		b.release(id, 0)
@@ -196,6 +207,7 @@ func (b *borrower) release(id uint64, used int64) {
 	if l.cancel(); l.waiting {
 		b.abandoned++
 	} else {
+		b.permits.Add(-1)
 		l.permit.Release(used)
 	}
 }

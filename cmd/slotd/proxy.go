@@ -15,12 +15,21 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/slotd/slotd/internal/certs"
+	"github.com/slotd/slotd/internal/intake"
 	"github.com/slotd/slotd/internal/process"
 	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/internal/transport"
 	"github.com/slotd/slotd/pkg/client"
 	"github.com/slotd/slotd/pkg/proxy"
 	"github.com/slotd/slotd/pkg/security"
+)
+
+const (
+	// filesPerRequest are a request's own connection, one to the engine, and one to a
+	// leader on which its ticket is awaited or watched.
+	filesPerRequest = 3
+	// maxProbeConnections bounds those of --http.
+	maxProbeConnections = 64
 )
 
 type proxyFlags struct {
@@ -52,7 +61,7 @@ func proxyCommand() *cobra.Command {
 	bindSwitch(flags, &f.config.ForwardWorkload, "forward-workload", "send ClickHouse the ticket's workload as a setting")
 	bind(flags, &f.http, "http", "HOST:PORT", transport.FreeLoopback, parseAddressOrOff, "the address of the proxy's own /healthz, /readyz and /metrics, or off")
 	bind(flags, &f.grace, "grace", "DURATION", "30s", setting.Duration, "how long requests may go on after SIGTERM")
-	bind(flags, &f.connections, "max-connections", "N", "10000", setting.Int(1, setting.MaxCount), "further connections are closed at once")
+	bind(flags, &f.connections, "max-connections", "N", "10000", setting.Int(1, setting.MaxCount), "the most connections that --listen keeps")
 	bind(flags, &f.own.CertFile, "listen-cert", "FILE", "", setting.String, "the certificate with which --listen serves TLS")
 	bind(flags, &f.own.KeyFile, "listen-key", "FILE", "", setting.String, "its key")
 	bindTLS(flags, &f.upstreamTLS, "upstream", "on the link to the engine")
@@ -100,7 +109,8 @@ func (f *proxyFlags) run(ctx context.Context, c *client.Client) error {
 	}
 	defer closeProbes()
 	slog.Info("proxy ready", "listen", listener.Addr().String(), "http", probes, "engine", f.config.Engine)
-	if listener = transport.Limit(listener, f.connections, func() {}); f.own.CertFile != "" {
+	listener = intake.New().Listen(transport.Quicken(listener), intake.FitConnections(f.connections, filesPerRequest, slog.Default()), func() {})
+	if f.own.CertFile != "" {
 		listener = tls.NewListener(listener, own.Server("http/1.1"))
 	}
 	return serveUntil(ctx, listener, handler, f.grace)
@@ -117,8 +127,8 @@ func (f *proxyFlags) serveProbes(ctx context.Context, metrics prometheus.Gathere
 	mux := http.NewServeMux()
 	// It stays ready without leaders: ingestion and health checks still pass then.
 	process.HandleProbes(mux, metrics, func() error { return context.Cause(ctx) })
-	server := &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute}
-	go func() { _ = server.Serve(listener) }()
+	server := intake.NewHTTPServer(mux, slog.Default())
+	go func() { _ = server.Serve(intake.New().Listen(listener, maxProbeConnections, func() {})) }()
 	return listener.Addr().String(), func() { _ = server.Close() }, nil
 }
 
@@ -128,15 +138,12 @@ func serveUntil(ctx context.Context, listener net.Listener, handler http.Handler
 	var handling sync.RWMutex
 	life, cutOff := context.WithCancelCause(context.WithoutCancel(ctx))
 	defer cutOff(nil)
-	server := &http.Server{
-		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			handling.RLock()
-			defer handling.RUnlock()
-			handler.ServeHTTP(w, r)
-		}),
-		BaseContext:       func(net.Listener) context.Context { return life },
-		ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute, ErrorLog: slog.NewLogLogger(slog.Default().Handler(), slog.LevelDebug),
-	}
+	server := intake.NewHTTPServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		handling.RLock()
+		defer handling.RUnlock()
+		handler.ServeHTTP(w, r)
+	}), slog.Default())
+	server.BaseContext = func(net.Listener) context.Context { return life }
 	failed := make(chan error, 1)
 	go func() { failed <- server.Serve(listener) }()
 	select {

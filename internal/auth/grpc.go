@@ -8,6 +8,8 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/peer"
+
+	"github.com/slotd/slotd/internal/intake"
 )
 
 const proofHeader = "slotd-cluster"
@@ -32,23 +34,20 @@ func (g *Guard) AdmitCall(ctx context.Context, method string) (context.Context, 
 	return who.into(ctx), nil
 }
 
-// ServerOptions make a gRPC server check every call.
-func (g *Guard) ServerOptions() []grpc.ServerOption {
-	return []grpc.ServerOption{
-		grpc.UnaryInterceptor(func(ctx context.Context, req any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
-			ctx, err := g.AdmitCall(ctx, info.FullMethod)
-			if err != nil {
-				return nil, err
-			}
-			return handle(ctx, req)
-		}),
-		grpc.StreamInterceptor(func(server any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
-			if _, err := g.AdmitCall(stream.Context(), info.FullMethod); err != nil {
-				return err
-			}
-			return handle(server, stream)
-		}),
+// Authenticate is AdmitCall for a gRPC server.
+func (g *Guard) Authenticate(ctx context.Context, method string) (context.Context, intake.Identity, error) {
+	admitted, err := g.AdmitCall(ctx, method)
+	if err != nil {
+		return nil, intake.Identity{}, err
 	}
+	who := From(admitted)
+	caller := intake.Identity{Class: intake.Caller, Owner: who.Waiter(who.Org, who.User)}
+	if open(method) {
+		caller.Class = intake.Stranger
+	} else if forMembers(method) {
+		caller.Class = intake.Member
+	}
+	return admitted, caller, nil
 }
 
 // Serving returns the credentials of a gRPC server.

@@ -7,6 +7,7 @@ import (
 
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/apijson"
+	"github.com/slotd/slotd/internal/intake"
 	"github.com/slotd/slotd/internal/transport"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
@@ -18,10 +19,16 @@ func (g *Guard) Handler(method string, next http.HandlerFunc) http.HandlerFunc {
 		if refusal == nil {
 			refusal = g.checkPage(r)
 		}
+		if refusal == nil {
+			w, refusal = intake.CallOf(r.Context()).Accept(w, r)
+		}
 		if refusal.GetCode() == apiv1.CodeUnauthenticated {
 			w.Header().Set("WWW-Authenticate", "Bearer")
 		}
 		if refusal != nil {
+			if r.ContentLength != 0 {
+				w.Header().Set("Connection", "close") // Or the server would read the body first.
+			}
 			apijson.WriteError(w, refusal)
 			return
 		}

@@ -9,6 +9,8 @@ package auth
 import (
 	"context"
 	"fmt"
+
+	"github.com/slotd/slotd/internal/intake"
 )
 
 // Role is what a caller may do.
@@ -43,6 +45,15 @@ func (i Identity) Bound() bool { return i.Org != "" || i.User != "" }
 // Owns reports whether a ticket of that organization and user is the caller's.
 func (i Identity) Owns(org, user string) bool {
 	return (i.Org == "" || i.Org == org) && (i.User == "" || i.User == user)
+}
+
+// Waiter returns who waits, when the caller does so for a ticket of that organization and user.
+func (i Identity) Waiter(org, user string) intake.Owner {
+	owner := intake.Owner{Org: org, User: user}
+	if i.Bound() {
+		owner.Token = i.Name
+	}
+	return owner
 }
 
 // Author names the caller for a record. claimed is who it says it is, which only

@@ -19,8 +19,10 @@ import (
 	"google.golang.org/grpc/reflection"
 
 	"github.com/slotd/slotd/internal/auth"
+	"github.com/slotd/slotd/internal/intake"
 	"github.com/slotd/slotd/internal/membership"
 	"github.com/slotd/slotd/internal/setting"
+	"github.com/slotd/slotd/internal/silence"
 	"github.com/slotd/slotd/internal/store"
 	"github.com/slotd/slotd/internal/text"
 	"github.com/slotd/slotd/internal/transport"
@@ -36,8 +38,6 @@ const (
 
 // InstanceLength is the length of a process's instance.
 const InstanceLength = 10
-
-const defaultMaxConnections = 10_000
 
 // stopGrace is how long calls in progress get to finish at shutdown.
 const stopGrace = time.Second
@@ -63,12 +63,17 @@ type Process struct {
 	Network transport.Network
 	Guard   *auth.Guard
 	// Gossip is nil if it is off.
-	Gossip  *membership.Gossip
-	GRPC    *grpc.Server
+	Gossip *membership.Gossip
+	GRPC   *grpc.Server
+	// API registers on GRPC, so that a request that is too large or too slow is refused
+	// with an API error.
+	API     grpc.ServiceRegistrar
 	Direct  *transport.DirectServer
 	Mux     *http.ServeMux
 	Metrics *prometheus.Registry
 
+	intake                     *intake.Intake
+	maxConnections             int
 	grpcListener, httpListener net.Listener
 	http                       *http.Server
 	serving                    sync.WaitGroup
@@ -99,7 +104,7 @@ func Open(ctx context.Context, cfg Config) (*Process, error) {
 			StartedAt: time.Now().UTC().Truncate(time.Millisecond),
 		},
 		Cluster: cmp.Or(cfg.Cluster, DefaultCluster), Network: transport.TCP{},
-		Mux: http.NewServeMux(), Metrics: prometheus.NewRegistry(),
+		Mux: http.NewServeMux(), Metrics: prometheus.NewRegistry(), intake: intake.New(),
 	}
 	if err := cmp.Or(text.CheckName("the name", p.Self.Name), text.CheckName("the cluster name", p.Cluster)); err != nil {
 		return nil, err
@@ -111,7 +116,11 @@ func Open(ctx context.Context, cfg Config) (*Process, error) {
 		return nil, err
 	}
 	p.Direct = transport.NewDirectServer(p.Guard.Serving())
-	p.GRPC = transport.NewServer(append(p.Guard.ServerOptions(), grpc.Creds(p.Direct))...)
+	server := transport.NewServer(p.Direct, p.Guard.Authenticate)
+	p.GRPC = server.Server
+	p.API = server
+	const listeners = 2
+	p.maxConnections = intake.FitConnections(cmp.Or(cfg.Security.MaxConnections, intake.DefaultMaxConnections), listeners, p.Log)
 	if err := p.open(ctx, cfg); err != nil {
 		p.Close()
 		return nil, err
@@ -149,7 +158,7 @@ func (p *Process) bind(ctx context.Context, cfg Config, network transport.Networ
 	refused := promauto.With(p.Metrics).NewCounter(prometheus.CounterOpts{
 		Name: "slotd_connections_refused_total", Help: "Connections closed for being over the limit.", ConstLabels: prometheus.Labels{"listener": purpose},
 	})
-	return transport.Limit(l, cmp.Or(cfg.Security.MaxConnections, defaultMaxConnections), refused.Inc), nil
+	return p.intake.Listen(transport.Quicken(l), p.maxConnections, refused.Inc), nil
 }
 
 func (p *Process) listen(ctx context.Context, cfg Config) (err error) {
@@ -191,11 +200,10 @@ func (p *Process) Serve(ready func() error) {
 	p.addProbes(ready)
 	p.serve("gRPC", p.grpcListener, p.GRPC.Serve)
 	if p.httpListener != nil {
-		p.http = &http.Server{
-			Handler: p.Mux, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute, WriteTimeout: 30 * time.Second,
-			MaxHeaderBytes: 64 << 10,
-			ErrorLog:       slog.NewLogLogger(p.Log.Handler(), slog.LevelDebug), // Strangers can cause these lines at will.
-		}
+		p.http = intake.NewHTTPServer(silence.Greet(p.Mux), p.Log)
+		p.http.ReadTimeout = intake.TransferWait
+		p.http.WriteTimeout = intake.TransferWait
+		p.http.MaxHeaderBytes = intake.MaxRequestBytes
 		p.serve("HTTP", p.httpListener, p.http.Serve)
 	}
 }

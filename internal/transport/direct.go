@@ -14,6 +14,8 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/peer"
+
+	"github.com/slotd/slotd/internal/intake"
 )
 
 // A direct stream is the messages of one gRPC stream without HTTP/2, on the gRPC
@@ -27,6 +29,9 @@ const (
 	greeting         = "slotd direct 1\n"
 	maxMetadataBytes = 16 << 10
 )
+
+// readBufferBytes is a server's for each connection, whichever protocol that speaks.
+const readBufferBytes = 16 << 10
 
 // ErrNotDirect says that the server is there, but does not take the direct stream.
 var ErrNotDirect = errors.New("the server refuses a direct stream")
@@ -76,6 +81,7 @@ func expectGreeting(r io.Reader) error {
 }
 
 // DirectServer is the credentials of a gRPC server that also takes direct streams.
+// The server's listener must be one of package intake.
 type DirectServer struct {
 	credentials.TransportCredentials
 	// Admit and Serve get a context like that of a gRPC call. Set them before the
@@ -104,12 +110,15 @@ func (d *DirectServer) ServerHandshake(raw net.Conn) (net.Conn, credentials.Auth
 	if err != nil && d.OnHandshakeError != nil {
 		d.OnHandshakeError(err)
 	}
-	if err != nil || d.Serve == nil {
-		return conn, info, err
+	if err != nil {
+		return nil, nil, err
 	}
-	reader := bufio.NewReader(conn)
+	reader := bufio.NewReaderSize(conn, readBufferBytes)
+	if d.Serve == nil {
+		return intake.Meter(conn, reader), info, nil
+	}
 	if first, err := reader.Peek(1); err != nil || first[0] != greeting[0] {
-		return peekedConn{conn, reader}, info, err
+		return intake.Meter(conn, reader), info, err
 	}
 	stream := &frames{conn: conn, reader: reader, most: maxMetadataBytes}
 	ctx, err := d.welcome(stream, &peer.Peer{Addr: conn.RemoteAddr(), AuthInfo: info})
@@ -140,7 +149,8 @@ func (d *DirectServer) welcome(stream *frames, from *peer.Peer) (context.Context
 	if err := d.Admit(ctx); err != nil {
 		return nil, err
 	}
-	stream.most = maxRequestBytes
+	stream.most = intake.MaxMemberCallBytes
+	stream.account = intake.OpenDirect(stream.conn)
 	_, err = stream.conn.Write([]byte(greeting))
 	return ctx, err
 }
@@ -152,10 +162,3 @@ func (d *DirectServer) Close(grace context.Context) {
 	defer context.AfterFunc(grace, d.end)()
 	d.serving.Wait()
 }
-
-type peekedConn struct {
-	net.Conn
-	reader *bufio.Reader
-}
-
-func (c peekedConn) Read(p []byte) (int, error) { return c.reader.Read(p) }

@@ -6,12 +6,12 @@ import (
 	"errors"
 	"testing"
 
-	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/health"
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/metadata"
 
+	"github.com/slotd/slotd/internal/intake"
 	"github.com/slotd/slotd/internal/testkit"
 )
 
@@ -35,9 +35,11 @@ func echoing(t *testing.T, direct bool) (address string) {
 	}
 	l, err := TCP{}.Listen(t.Context(), FreeLoopback)
 	testkit.OK(t, err)
-	server := NewServer(grpc.Creds(d))
+	server := NewServer(d, func(ctx context.Context, _ string) (context.Context, intake.Identity, error) {
+		return ctx, intake.Identity{}, nil
+	})
 	grpc_health_v1.RegisterHealthServer(server, health.NewServer())
-	go func() { _ = server.Serve(Limit(l, 10, func() {})) }()
+	go func() { _ = server.Serve(intake.New().Listen(Quicken(l), 10, func() {})) }()
 	t.Cleanup(func() { server.Stop(); d.Close(t.Context()) })
 	return l.Addr().String()
 }
@@ -51,14 +53,14 @@ func TestOnePortServesDirectStreamsAndGRPC(t *testing.T) {
 	address := echoing(t, true)
 	stream, err := dialDirect(t, address, "password", "yes")
 	testkit.OK(t, err)
-	for _, size := range []int{0, 1, 4092, 4096, 4097, maxRequestBytes} { // The last fills the socket's buffers.
+	for _, size := range []int{0, 1, 4096, 4097, readBufferBytes, readBufferBytes + 1, intake.MaxMemberCallBytes} { // The last fills the socket's buffers.
 		sent := bytes.Repeat([]byte{byte(size)}, size)
 		testkit.OK(t, stream.Send(sent))
 		got, err := stream.Receive()
 		testkit.OK(t, err)
 		testkit.Equal(t, "the echo is the same", bytes.Equal(got, sent), true)
 	}
-	_ = stream.Send(make([]byte, maxRequestBytes+1))
+	_ = stream.Send(make([]byte, intake.MaxMemberCallBytes+1))
 	if _, err := stream.Receive(); err == nil {
 		t.Error("a message over the limit was taken")
 	}

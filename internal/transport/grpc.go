@@ -9,17 +9,18 @@ import (
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/keepalive"
+
+	"github.com/slotd/slotd/internal/intake"
 )
 
 const (
 	// maxMessageBytes bounds a message between slotd's processes.
-	maxMessageBytes = 64 << 20
-	// maxRequestBytes is gRPC's default for what a server takes.
-	maxRequestBytes       = 4 << 20
+	maxMessageBytes       = intake.MaxMemberMessageBytes
 	maxCallsPerConnection = 100_000
 	connectWait           = 3 * time.Second
 	// windowBytes is fixed, which also turns off gRPC's bandwidth probes: on a
-	// stream of small batches they would double the number of packets.
+	// stream of small batches they would double the number of packets. Package intake
+	// needs it to hold the API's largest request.
 	windowBytes = 4 << 20
 	// A peer that stops answering pings is dropped after their sum. The first is
 	// the least that gRPC allows a client.
@@ -35,16 +36,16 @@ var Reconnect = grpc.WithConnectParams(grpc.ConnectParams{
 	MinConnectTimeout: connectWait,
 })
 
-// NewServer returns a gRPC server with slotd's settings.
-func NewServer(options ...grpc.ServerOption) *grpc.Server {
-	return grpc.NewServer(append(options,
+// NewServer returns a gRPC server with slotd's settings and limits.
+func NewServer(direct *DirectServer, authenticate intake.Authenticate) *intake.GRPC {
+	return intake.NewGRPC(authenticate, grpc.Creds(direct),
 		grpc.MaxConcurrentStreams(maxCallsPerConnection), grpc.MaxHeaderListSize(64<<10),
 		grpc.StaticStreamWindowSize(windowBytes), grpc.StaticConnWindowSize(windowBytes),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: pingAfter, Timeout: pingTimeout}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: pingAfter / 2, PermitWithoutStream: true}),
 		grpc.ConnectionTimeout(pingTimeout),
 		grpc.WaitForHandlers(true),
-	)...)
+	)
 }
 
 // Dial is the method of a Network.

@@ -32,6 +32,16 @@ func (TCP) Dial(ctx context.Context, address string) (net.Conn, error) {
 	return quicken(conn), err
 }
 
+// Quicken makes a listener's connections as cheap to use as those that TCP dials.
+func Quicken(l net.Listener) net.Listener { return quickListener{l} }
+
+type quickListener struct{ net.Listener }
+
+func (l quickListener) Accept() (net.Conn, error) {
+	conn, err := l.Listener.Accept()
+	return quicken(conn), err
+}
+
 // Memory is a network inside one process. The zero value is ready for use.
 type Memory struct {
 	mu        sync.Mutex

@@ -8,6 +8,8 @@ import (
 	"net"
 
 	"google.golang.org/protobuf/types/known/emptypb"
+
+	"github.com/slotd/slotd/internal/intake"
 )
 
 // Stream carries encoded protobuf messages. One goroutine may send while another
@@ -24,6 +26,8 @@ type frames struct {
 	reader *bufio.Reader
 	most   int
 	out    []byte
+	// account is nil on a client, and until a server has let the client in.
+	account *intake.Direct
 }
 
 func appendFrame(b, message []byte) []byte {
@@ -53,8 +57,12 @@ func (f *frames) Receive() ([]byte, error) {
 
 func (f *frames) take(size int) ([]byte, error) {
 	if size > f.reader.Size() {
-		taken := make([]byte, size)
-		_, err := io.ReadFull(f.reader, taken)
+		var taken []byte
+		err := f.account.Receive(size, func() error {
+			taken = make([]byte, size)
+			_, err := io.ReadFull(f.reader, taken)
+			return err
+		})
 		return taken, err
 	}
 	taken, err := f.reader.Peek(size)

@@ -14,6 +14,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/intake"
 	"github.com/slotd/slotd/internal/tracing"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/pkg/client"
@@ -108,6 +109,7 @@ func (g *gatekeeper) isUnqueued(r *http.Request) bool {
 
 func (g *gatekeeper) pass(next http.Handler, w http.ResponseWriter, r *http.Request) {
 	g.requests.WithLabelValues("unqueued").Inc()
+	defer intake.CallOf(r.Context()).Pass()()
 	next.ServeHTTP(w, r)
 }
 
@@ -116,7 +118,8 @@ func (g *gatekeeper) serve(next http.Handler, w http.ResponseWriter, r *http.Req
 	holding, leave := context.WithCancel(context.WithoutCancel(r.Context()))
 	defer leave()
 	stay := context.AfterFunc(r.Context(), leave)
-	ticket, err := g.Client.Admit(tracing.FromHTTP(holding, r.Header), q)
+	defer intake.CallOf(r.Context()).Work()()
+	ticket, err := g.admit(tracing.FromHTTP(holding, r.Header), q)
 	if !stay() {
 		g.requests.WithLabelValues("left").Inc()
 		g.fail(w, apierr.Unavailable("the request was stopped while it waited: %v", context.Cause(r.Context())))
@@ -144,6 +147,29 @@ func (g *gatekeeper) serve(next http.Handler, w http.ResponseWriter, r *http.Req
 	} else if reply.status >= http.StatusBadRequest {
 		outcome = fmt.Errorf("the answer was %d %s", reply.status, http.StatusText(reply.status))
 	}
+}
+
+// admit needs a place to wait, unless the query can run at once.
+func (g *gatekeeper) admit(ctx context.Context, q client.Query) (*client.Ticket, error) {
+	call, owner := intake.CallOf(ctx), intake.Owner{Org: q.Org, User: q.User}
+	leave, full := call.Wait(owner)
+	if full == nil {
+		defer leave()
+		return g.Client.Admit(ctx, q)
+	}
+	leave, refusal := call.WaitBriefly(owner)
+	if refusal != nil {
+		return nil, refusal
+	}
+	defer leave()
+	asking, cancel := context.WithTimeout(ctx, intake.BriefWait)
+	defer cancel()
+	foretold, err := g.Client.API().Explain(asking, q.Request())
+	if err != nil || foretold.GetState() == apiv1.TicketState_TICKET_STATE_QUEUED {
+		return nil, full
+	}
+	q.Timeout = min(cmp.Or(q.Timeout, intake.BriefWait), intake.BriefWait)
+	return g.Client.Admit(ctx, q)
 }
 
 func (g *gatekeeper) release(ticket *client.Ticket, outcome error) {

@@ -64,18 +64,17 @@ func TestSlowAndVanishedClientsHoldUpNobodyAndLeaveNothing(t *testing.T) {
 	})
 }
 
-func TestConnectionsPastTheLimitAreClosedAtOnce(t *testing.T) {
+func TestAConnectionPastTheLimitTakesThePlaceOfAnUnusedOne(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 0, 0)
 	leader := c.start("leader", "l0", "--max-connections", "5").ready("leader")
-	var kept []net.Conn
+	var unused []net.Conn
 	for range 5 {
-		kept = append(kept, leader.stall(leader.HTTP, ""))
+		unused = append(unused, leader.stall(leader.HTTP, ""))
 	}
-	extra := leader.stall(leader.HTTP, "")
-	testkit.OK(t, extra.SetDeadline(time.Now().Add(testkit.Patience)))
-	_, err := extra.Read(make([]byte, 1))
+	leader.call(200, "GET", "/healthz", "")
+	testkit.OK(t, unused[0].SetDeadline(time.Now().Add(testkit.Patience)))
+	_, err := unused[0].Read(make([]byte, 1))
 	testkit.Equal(t, "the answer", err, io.EOF)
-	testkit.OK(t, kept[0].Close())
-	testkit.Equal(t, "some were refused", leader.metric(`slotd_connections_refused_total{listener="http"}`) > 0, true)
+	testkit.Equal(t, "some were closed", leader.metric(`slotd_connections_refused_total{listener="http"}`) > 0, true)
 }

@@ -10,21 +10,20 @@ import (
 
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/auth"
+	"github.com/slotd/slotd/internal/store"
 	"github.com/slotd/slotd/internal/wire"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
 func (r *Router) examine(ctx context.Context, ask *wire.Ask) (*apiv1.Explanation, error) {
-	arbiter, err := r.arbiter(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return callPeer(ctx, r.peers, arbiter, arbiterWait, func(ctx context.Context, conn *grpc.ClientConn) (*apiv1.Explanation, error) {
-		e, err := wire.NewArbiterClient(conn).Examine(ctx, ask)
-		if grpcstatus.Code(err) == codes.Unimplemented {
-			return nil, apierr.Unavailable("the arbiter %s is of a release that cannot explain: upgrade it", arbiter.Name)
-		}
-		return e, err
+	return followArbiter(ctx, r, func(ctx context.Context, arbiter store.Process) (*apiv1.Explanation, error) {
+		return callPeer(ctx, r.peers, arbiter, 0, func(ctx context.Context, conn *grpc.ClientConn) (*apiv1.Explanation, error) {
+			e, err := wire.NewArbiterClient(conn).Examine(ctx, ask)
+			if grpcstatus.Code(err) == codes.Unimplemented {
+				return nil, apierr.Unavailable("the arbiter %s is of a release that cannot explain: upgrade it", arbiter.Name)
+			}
+			return e, err
+		})
 	})
 }
 

@@ -1,6 +1,7 @@
 package service
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,16 +20,12 @@ import (
 	"github.com/slotd/slotd/internal/apijson"
 	"github.com/slotd/slotd/internal/auth"
 	"github.com/slotd/slotd/internal/console"
+	"github.com/slotd/slotd/internal/intake"
+	"github.com/slotd/slotd/internal/silence"
 	"github.com/slotd/slotd/internal/text"
 	"github.com/slotd/slotd/internal/tracing"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/pkg/policy"
-)
-
-const (
-	maxBodyBytes = 64 << 10
-	// transferWait is how long a caller may take to send a body or read a reply.
-	transferWait = 30 * time.Second
 )
 
 // methods are the handlers of one path.
@@ -46,7 +43,7 @@ func (m methods) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 func newHandler(guard *auth.Guard, api apiv1.LeaderServer, rules apiv1.PoliciesServer) http.Handler {
 	mux, paths := http.NewServeMux(), map[string]methods{}
-	for call, handler := range map[string]http.HandlerFunc{
+	for call, handler := range map[string]route{
 		apiv1.Leader_Admit_FullMethodName:                endpoint(api.Admit, created),
 		apiv1.Leader_ListTickets_FullMethodName:          endpoint(api.ListTickets, nil),
 		apiv1.Leader_GetTicket_FullMethodName:            endpoint(api.GetTicket, nil),
@@ -72,7 +69,7 @@ func newHandler(guard *auth.Guard, api apiv1.LeaderServer, rules apiv1.PoliciesS
 			paths[path] = methods{}
 			mux.Handle(path, paths[path])
 		}
-		paths[path][method] = guard.Handler(call, handler)
+		paths[path][method] = guard.Handler(call, func(w http.ResponseWriter, r *http.Request) { handler(call, w, r) })
 	}
 	console.Handle(mux)
 	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
@@ -99,21 +96,27 @@ func tagged(header http.Header, doc *apiv1.PolicyDocument) int {
 	return http.StatusOK
 }
 
+// route answers an HTTP request for a gRPC method.
+type route func(method string, w http.ResponseWriter, r *http.Request)
+
 // endpoint serves a gRPC method over HTTP. The request is read from the body,
 // the URL's parameters and its path. statusOf is nil for 200.
 func endpoint[T any, Req interface {
 	*T
 	proto.Message
-}, Reply proto.Message](call func(context.Context, Req) (Reply, error), statusOf func(http.Header, Reply) int) http.HandlerFunc {
-	return func(w http.ResponseWriter, r *http.Request) {
+}, Reply proto.Message](call func(context.Context, Req) (Reply, error), statusOf func(http.Header, Reply) int) route {
+	return func(method string, w http.ResponseWriter, r *http.Request) {
 		_ = http.NewResponseController(w).SetWriteDeadline(time.Time{}) // The call may wait long.
 		req := Req(new(T))
 		var reply Reply
 		err := read(w, r, req)
 		if err == nil {
-			reply, err = call(tracing.FromHTTP(r.Context(), r.Header), req)
+			err = work(method, w, r, func(ctx context.Context) (err error) {
+				reply, err = call(ctx, req)
+				return err
+			})
 		}
-		_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(transferWait))
+		_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(intake.TransferWait))
 		switch {
 		case err != nil:
 			apijson.WriteError(w, apierr.From(err))
@@ -125,20 +128,31 @@ func endpoint[T any, Req interface {
 	}
 }
 
+// work runs a call whose request has been read, and meanwhile shows the caller that
+// this leader is alive.
+func work(method string, w http.ResponseWriter, r *http.Request, call func(context.Context) error) error {
+	defer silence.Beat(w, r)()
+	done, refusal := intake.CallOf(r.Context()).Begin(r.Context(), method)
+	if refusal != nil {
+		return refusal
+	}
+	defer done()
+	return call(tracing.FromHTTP(r.Context(), r.Header))
+}
+
 func read(w http.ResponseWriter, r *http.Request, req proto.Message) error {
 	// A request that has a text takes the body for that.
-	fields, limit := req.ProtoReflect().Descriptor().Fields(), int64(maxBodyBytes)
+	fields, limit := req.ProtoReflect().Descriptor().Fields(), int64(intake.MaxRequestBytes)
 	textField := fields.ByName("text")
 	if textField != nil {
 		limit = policy.MaxTextBytes
 	}
 	control := http.NewResponseController(w)
-	_ = control.SetReadDeadline(time.Now().Add(transferWait))
+	_ = control.SetReadDeadline(time.Now().Add(intake.TransferWait))
 	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, limit))
-	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
-		return apierr.New(apiv1.CodeTooLarge, "the body is over %d bytes: send less", limit)
-	} else if err != nil {
-		return apierr.Invalid("cannot read the body: %v", err)
+	if err != nil {
+		w.Header().Set("Connection", "close") // Or the server would read the rest first.
+		return bodyError(err)
 	}
 	_ = control.SetReadDeadline(time.Time{}) // It would end a long wait.
 
@@ -162,4 +176,11 @@ func read(w http.ResponseWriter, r *http.Request, req proto.Message) error {
 		}
 	}
 	return nil
+}
+
+func bodyError(err error) *apiv1.Error {
+	if tooLarge, ok := errors.AsType[*http.MaxBytesError](err); ok {
+		return apierr.New(apiv1.CodeTooLarge, "the body is over %d bytes: send less", tooLarge.Limit)
+	}
+	return cmp.Or(apiv1.AsError(err), apierr.Invalid("cannot read the body: %v", err))
 }

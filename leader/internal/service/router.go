@@ -7,12 +7,10 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/protobuf/types/known/durationpb"
 
-	"github.com/slotd/slotd/hashring"
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/auth"
 	"github.com/slotd/slotd/internal/process"
 	"github.com/slotd/slotd/internal/store"
-	"github.com/slotd/slotd/internal/tracing"
 	"github.com/slotd/slotd/internal/wire"
 	"github.com/slotd/slotd/leader/internal/view"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
@@ -53,9 +51,9 @@ type Router struct {
 func Register(proc *process.Process, v *view.View, local Local, noArbiter func() string) *Router {
 	r := &Router{proc: proc, view: v, local: local, peers: newPeers(proc.Dial, v), noArbiter: noArbiter}
 	wire.RegisterPeerServer(proc.GRPC, local)
-	apiv1.RegisterLeaderServer(proc.GRPC, scoped{r})
+	apiv1.RegisterLeaderServer(proc.API, scoped{r})
 	rules := &policies{router: r, turn: make(chan struct{}, 1)}
-	apiv1.RegisterPoliciesServer(proc.GRPC, rules)
+	apiv1.RegisterPoliciesServer(proc.API, rules)
 	proc.Mux.Handle("/", newHandler(proc.Guard, scoped{r}, rules))
 	return r
 }
@@ -90,33 +88,6 @@ func (m method[Req, Reply]) on(ctx context.Context, r *Router, leader store.Proc
 	})
 }
 
-// Admit sends requests with one idempotency key to one leader, wherever they arrive.
-func (r *Router) Admit(ctx context.Context, req *apiv1.AdmitRequest) (*apiv1.Ticket, error) {
-	keeper := r.proc.Self
-	if leaders := r.view.Now().Leaders; req.GetIdempotencyKey() != "" && len(leaders) > 0 {
-		members := make([]hashring.Node, len(leaders))
-		for i, l := range leaders {
-			members[i] = hashring.Node{Name: l.Instance, Weight: 1}
-		}
-		picked := hashring.New(members).Pick(hashring.Key(req.GetOrg(), req.GetUser(), req.GetIdempotencyKey()), 1)
-		keeper, _ = leaderWith(leaders, picked[0])
-		ctx = tracing.ToGRPC(tracing.FromGRPC(ctx))
-	}
-	t, err := admit.on(ctx, r, keeper, 0, req)
-	if r.explain(ctx, t); err == nil {
-		others := r.leaders()[1:]
-		for _, other := range others[:min(len(others), maxOtherLeaders)] {
-			t.OtherLeaders = append(t.OtherLeaders, &apiv1.LeaderAddress{Address: other.Address, HttpAddress: other.HTTP})
-		}
-	}
-	return t, err
-}
-
-// GetTicket implements apiv1.LeaderServer.
-func (r *Router) GetTicket(ctx context.Context, req *apiv1.GetTicketRequest) (*apiv1.Ticket, error) {
-	return onKeeper(ctx, r, get, min(max(req.GetWait().AsDuration(), 0), time.Hour)+peerWait, false, req)
-}
-
 // RenewTicket implements apiv1.LeaderServer.
 func (r *Router) RenewTicket(ctx context.Context, req *apiv1.RenewTicketRequest) (*apiv1.Ticket, error) {
 	t, err := onKeeper(ctx, r, renew, renewWait, true, req)
@@ -143,15 +114,43 @@ func (r *Router) GetStatus(ctx context.Context, req *apiv1.GetStatusRequest) (*a
 	return onArbiter(ctx, r, status, req)
 }
 
-func onArbiter[Req, Reply any](ctx context.Context, r *Router, m method[Req, Reply], req Req) (reply Reply, _ error) {
-	arbiter, err := r.arbiter(ctx)
-	if err == nil {
-		reply, err = m.on(ctx, r, arbiter, arbiterWait, req)
-	}
+func onArbiter[Req, Reply any](ctx context.Context, r *Router, m method[Req, Reply], req Req) (Reply, error) {
+	reply, err := followArbiter(ctx, r, func(ctx context.Context, arbiter store.Process) (Reply, error) {
+		return m.on(ctx, r, arbiter, 0, req)
+	})
 	if err != nil {
 		return reply, apierr.Unavailable("%s", r.noArbiter())
 	}
 	return reply, nil
+}
+
+// followArbiter makes a call that changes nothing on the arbiter, and again on its
+// successor if it is deposed before it answers, as a frozen one is.
+func followArbiter[Reply any](ctx context.Context, r *Router, call func(context.Context, store.Process) (Reply, error)) (Reply, error) {
+	ctx, cancel := context.WithTimeout(ctx, arbiterWait)
+	defer cancel()
+	for {
+		var arbiter store.Arbiter
+		elected := r.view.Changed.Await(ctx, func() bool {
+			arbiter = r.view.Now().Arbiter
+			return arbiter.Instance != ""
+		})
+		if !elected {
+			var none Reply
+			return none, apierr.Unavailable("%s", r.noArbiter())
+		}
+		deposed := func() bool { return r.view.Now().Arbiter.Term != arbiter.Term }
+		term, endTerm := context.WithCancel(ctx)
+		go func() {
+			r.view.Changed.Await(term, deposed)
+			endTerm()
+		}()
+		reply, err := call(term, arbiter.Process)
+		endTerm()
+		if err == nil || !deposed() {
+			return reply, err
+		}
+	}
 }
 
 // leaders returns this leader, and then the others that etcd lists.
@@ -165,22 +164,11 @@ func (r *Router) leaders() []store.Process {
 	return leaders
 }
 
-func (r *Router) arbiter(ctx context.Context) (arbiter store.Process, _ error) {
-	ctx, cancel := context.WithTimeout(ctx, arbiterWait)
-	defer cancel()
-	if !r.view.Changed.Await(ctx, func() bool { arbiter = r.view.Now().Arbiter.Process; return arbiter.Instance != "" }) {
-		return arbiter, apierr.Unavailable("%s", r.noArbiter())
-	}
-	return arbiter, nil
-}
-
 func (r *Router) orphans(ctx context.Context, req *apiv1.ListTicketsRequest) (*apiv1.ListTicketsResponse, error) {
-	arbiter, err := r.arbiter(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return callPeer(ctx, r.peers, arbiter, arbiterWait, func(ctx context.Context, conn *grpc.ClientConn) (*apiv1.ListTicketsResponse, error) {
-		return wire.NewArbiterClient(conn).Orphans(ctx, req)
+	return followArbiter(ctx, r, func(ctx context.Context, arbiter store.Process) (*apiv1.ListTicketsResponse, error) {
+		return callPeer(ctx, r.peers, arbiter, 0, func(ctx context.Context, conn *grpc.ClientConn) (*apiv1.ListTicketsResponse, error) {
+			return wire.NewArbiterClient(conn).Orphans(ctx, req)
+		})
 	})
 }
 
