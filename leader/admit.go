@@ -159,11 +159,11 @@ func (l *Leader) timeoutError(t *Ticket, reason string) *apiv1.Error {
 // unqueuedReason explains a ticket that waits though the arbiter's queue does
 // not hold it.
 func (l *Leader) unqueuedReason(t *Ticket) (code, reason string) {
-	last := t.lastRefusal()
+	last, noGrants := t.lastRefusal(), l.noGrants()
 	refusal, byNode := errors.AsType[*agents.RefusalError](last)
 	switch {
-	case !l.uplink.Ready():
-		return apiv1.CodeUnavailable, l.noArbiter()
+	case noGrants != "":
+		return apiv1.CodeUnavailable, noGrants
 	case !byNode:
 		return apiv1.CodeUnavailable, "no limit holds it, but the arbiter, etcd or its nodes have not answered yet"
 	case refusal.Unreachable():

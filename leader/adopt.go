@@ -6,6 +6,7 @@ import (
 
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/leader/internal/agents"
+	"github.com/slotd/slotd/leader/internal/arbiter"
 	"github.com/slotd/slotd/leader/internal/uplink"
 )
 
@@ -36,6 +37,7 @@ func (l *Leader) adopt(ctx context.Context, id string) {
 	t.ctx, t.cancel = context.WithCancelCause(context.Background())
 	grant, err := l.uplink.Adopt(ctx, &t.seat)
 	if err != nil {
+		l.proc.Log.Debug("cannot adopt a ticket", "ticket", id, "reason", err)
 		t.cancel(err)
 		return
 	}
@@ -50,6 +52,9 @@ func (l *Leader) adopt(ctx context.Context, id string) {
 				t.run(hold, validUntil, t.created)
 			}
 		})
+		if started && grant.Sealed { // Before any call can find it running.
+			t.end(ending{state: cancelled, cause: arbiter.SealedError()})
+		}
 		return started
 	}) {
 		hold.Abandon()

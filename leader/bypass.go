@@ -3,6 +3,7 @@ package leader
 import (
 	"github.com/slotd/slotd/internal/scheduler"
 	"github.com/slotd/slotd/internal/wire"
+	"github.com/slotd/slotd/leader/internal/arbiter"
 	"github.com/slotd/slotd/leader/internal/uplink"
 )
 
@@ -18,6 +19,13 @@ func (l *Leader) grant(t *Ticket) (uplink.Grant, error) {
 	for _, seat := range cluster.Router.Place(scheduler.Query{ID: t.ID(), Workload: t.Workload(), Org: t.seat.Org, Stream: t.seat.Stream}) {
 		n := cluster.Node(seat.Node)
 		grant.Nodes = append(grant.Nodes, &wire.Node{Name: n.Name, Address: n.Address, Instance: n.Instance, Lane: int32(seat.Lane)})
+	}
+	bytes := t.liveBytes(grant.GetNodes())
+	if tooLarge := arbiter.CheckTicketSize(bytes, len(grant.GetNodes())); tooLarge != nil {
+		return uplink.Grant{}, tooLarge
+	}
+	if noRoom := l.tickets.resize(t, bytes); noRoom != nil {
+		return uplink.Grant{}, noRoom
 	}
 	return l.uplink.Bypass(&t.seat, grant), nil
 }

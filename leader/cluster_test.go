@@ -44,9 +44,11 @@ func withCluster(t *testing.T, nodes int, settings []string, test func(*testing.
 	})
 }
 
-func (c *cluster) addAgent() {
+func (c *cluster) addAgent() { c.addAgentCalled("n" + strconv.Itoa(len(c.agents))) }
+
+func (c *cluster) addAgentCalled(name string) {
 	a, err := querier.Start(c.local.Context(c.t.Context()), querier.Config{
-		Name: "n" + strconv.Itoa(len(c.agents)), Sizing: querier.Sizing{CPUCores: 4, MemoryBytes: 10 * gib}, Logger: testkit.Quiet,
+		Name: name, Sizing: querier.Sizing{CPUCores: 4, MemoryBytes: 10 * gib}, Logger: testkit.Quiet,
 	})
 	testkit.OK(c.t, err)
 	c.t.Cleanup(a.Close)

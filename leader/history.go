@@ -10,10 +10,12 @@ import (
 	"github.com/slotd/slotd/leader/internal/agents"
 )
 
-// An ended ticket stays readable for historyAge, while it is among the last maxHistory.
+// An ended ticket stays readable for historyAge, while it is among the last maxHistory
+// and the last maxHistoryBytes.
 const (
-	historyAge = 5 * time.Minute
-	maxHistory = 20_000
+	historyAge      = 5 * time.Minute
+	maxHistory      = 20_000
+	maxHistoryBytes = 64 << 20
 )
 
 // history is a leader's ended tickets.
@@ -22,6 +24,7 @@ type history struct {
 	byID      map[string]uint64
 	entries   []retired // oldest first
 	forgotten uint64
+	bytes     int
 }
 
 // retired is an ended ticket. Most simply completed, and are packed into one string:
@@ -30,6 +33,7 @@ type retired struct {
 	// packed begins with the ID, of idBytes.
 	packed   string
 	idBytes  int
+	bytes    int
 	at       time.Duration // since the table began
 	settings map[string]string
 	whole    *Ticket
@@ -38,6 +42,7 @@ type retired struct {
 func (r retired) id() string { return r.packed[:r.idBytes] }
 
 func (h *history) add(r retired) {
+	h.bytes += r.bytes
 	h.byID[r.id()], h.entries = h.forgotten+uint64(len(h.entries)), append(h.entries, r)
 }
 
@@ -58,8 +63,9 @@ func (h *history) all() []retired {
 
 // expire calls forget with each whole ticket that it drops.
 func (h *history) expire(now time.Duration, forget func(*Ticket)) {
-	for ; len(h.entries) > maxHistory || len(h.entries) > 0 && now-h.entries[0].at > historyAge; h.forgotten++ {
+	for ; len(h.entries) > maxHistory || h.bytes > maxHistoryBytes || (len(h.entries) > 0 && now-h.entries[0].at > historyAge); h.forgotten++ {
 		oldest := h.entries[0]
+		h.bytes -= oldest.bytes
 		if h.entries[0], h.entries = (retired{}), h.entries[1:]; h.byID[oldest.id()] == h.forgotten {
 			delete(h.byID, oldest.id())
 		}
@@ -72,7 +78,7 @@ func (h *history) expire(now time.Duration, forget func(*Ticket)) {
 // retired needs t.mu.
 func (t *Ticket) retired() retired {
 	if t.ending != (ending{state: completed}) || t.request.GetIdempotencyKey() != "" || t.progress != nil {
-		return retired{packed: t.ID(), idBytes: len(t.ID()), whole: t}
+		return retired{packed: t.ID(), idBytes: len(t.ID()), bytes: t.endedBytesLocked(), whole: t}
 	}
 	var scratch [512]byte
 	p := packer(append(scratch[:0], t.ID()...))
@@ -81,7 +87,7 @@ func (t *Ticket) retired() retired {
 	for _, at := range t.nodes {
 		p = p.texts(at.Node.GetName(), at.Node.GetAddress()).numbers(int64(at.Slots), at.MemoryBytes, int64(math.Float64bits(at.CPUCores)))
 	}
-	return retired{packed: string(p), idBytes: len(t.ID()), settings: t.settings}
+	return retired{packed: string(p), idBytes: len(t.ID()), bytes: len(p), settings: t.settings}
 }
 
 // ticket returns one that answers as the original would.

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"log/slog"
 	"os"
@@ -177,12 +176,13 @@ func (l *Leader) join(ctx context.Context, rules *policy.Policy) (err error) {
 func (l *Leader) serve(etcdQuota int64) {
 	l.agents = agents.NewPool(l.proc)
 	l.uplink = uplink.New(l.proc, l.view)
-	l.arbiter = arbiter.New(l.proc, l.registration, l.view, l.agents, l.uplink, etcdQuota)
+	l.arbiter = arbiter.New(l.proc, l.view, l.agents, l.uplink, etcdQuota)
 	l.metrics = newMetrics(l)
 	router := service.Register(l.proc, l.view, remote{Leader: l}, l.noArbiter)
+	l.proc.Caveat = l.noNodes
 	l.proc.Serve(l.ready)
 	resign := background(l.arbiter.Run)
-	l.stops = append(l.stops, router.Close, l.agents.Close, resign, background(l.uplink.Run), l.endAll, func() { l.handOver(resign) })
+	l.stops = append(l.stops, router.Close, l.agents.Close, resign, background(l.uplink.Run), l.endAll, func() { l.handOver(resign) }, background(l.logStandstills))
 }
 
 // handOver lets another leader be the arbiter before anything else stops, and
@@ -205,32 +205,6 @@ func background(loop func(context.Context)) (stop func()) {
 	var running sync.WaitGroup
 	running.Go(func() { loop(ctx) })
 	return func() { cancel(); running.Wait() }
-}
-
-func (l *Leader) ready() error {
-	switch {
-	case l.tickets.isClosed():
-		return errors.New("the leader is stopping")
-	case !l.uplink.Ready():
-		return errors.New(l.noArbiter())
-	}
-	return nil
-}
-
-// noArbiter says why no arbiter serves this leader.
-func (l *Leader) noArbiter() string {
-	switch seat, distrust := l.view.Now().Arbiter, l.uplink.Distrust(); {
-	case l.arbiter.OutOfSpace():
-		return "etcd has reached its space quota and refuses writes: " + arbiter.SpaceCure
-	case !l.registration.Live():
-		return "etcd is out of reach, and there can be no arbiter without it"
-	case seat.Term == 0:
-		return "no arbiter is elected yet; if that lasts, check that etcd takes writes"
-	case distrust != "":
-		return fmt.Sprintf("the credentials of this leader and the arbiter %s do not match: %s", seat.Name, distrust)
-	default:
-		return fmt.Sprintf("the arbiter %s at %s does not answer, or cannot write to etcd", seat.Name, seat.Address)
-	}
 }
 
 // Address returns the HOST:PORT of the leader's gRPC service.

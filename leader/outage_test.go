@@ -2,16 +2,21 @@ package leader
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/slotd/slotd/internal/process"
+	"github.com/slotd/slotd/internal/store"
 	"github.com/slotd/slotd/internal/testkit"
 	"github.com/slotd/slotd/internal/transport"
+	"github.com/slotd/slotd/internal/wake"
 	"github.com/slotd/slotd/leader/internal/agents"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
@@ -94,27 +99,102 @@ func TestALeaderThatEtcdNoLongerListsKeepsItsTickets(t *testing.T) {
 	})
 }
 
-// distant takes a while to connect.
+// distant takes longer to connect than a new arbiter waits for an ordinary leader.
 type distant struct{ transport.Network }
 
 func (n distant) Dial(ctx context.Context, address string) (net.Conn, error) {
-	time.Sleep(100 * time.Millisecond)
+	wake.Sleep(ctx, 2*time.Second)
 	return n.Network.Dial(ctx, address)
 }
 
 // Only the former arbiter knows of the running query, and it is the last to connect.
-func TestLimitsHoldWhenEveryKeyIsDeleted(t *testing.T) {
-	withCluster(t, 0, []string{"SHORT_MAX_CONCURRENCY=1"}, func(t *testing.T, c *cluster) {
-		holder, next := c.admit(0, Query{}), c.enqueue(t.Context(), 1, Query{})
-		c.leaders[0].proc.Network = distant{c.leaders[0].proc.Network}
-		c.local.Store.Erase()
-		pass(5 * time.Second)
-		testkit.Equal(t, "the arbiter", c.leaders[0].view.Now().Arbiter.Name, "l1")
-		testkit.OK(t, holder.Context().Err())
-		testkit.Equal(t, "admitted past the limit", next.answered(), false)
-		holder.Release()
-		testkit.Equal(t, "admitted after the release", next.answered(), true)
-		testkit.OK(t, next.err)
+func TestLimitsHoldWhenEtcdLosesKeys(t *testing.T) {
+	for name, prepare := range map[string]func(*store.Memory) (lose func()){
+		"all keys": func(m *store.Memory) func() { return m.Erase },
+		"the tickets, just before an election": func(m *store.Memory) func() {
+			return func() {
+				m.EraseBelow("/slotd/default/tickets/")
+				m.EraseBelow("/slotd/default/arbiter")
+			}
+		},
+		"a restore": (*store.Memory).Snapshot,
+	} {
+		t.Run(name, func(t *testing.T) {
+			withCluster(t, 0, []string{"SHORT_MAX_CONCURRENCY=1"}, func(t *testing.T, c *cluster) {
+				lose := prepare(&c.local.Store)
+				holder, next := c.admit(0, Query{}), c.enqueue(t.Context(), 1, Query{})
+				c.leaders[0].proc.Network = distant{c.leaders[0].proc.Network}
+				lose()
+				pass(time.Second)
+				testkit.Equal(t, "the arbiter", c.leaders[0].view.Now().Arbiter.Name, "l1")
+				testkit.Contains(t, fmt.Sprint(c.leaders[1].ready()), "etcd has lost keys", "leader l0")
+				_, err := c.leaders[1].Admit(t.Context(), Query{Workload: "long", Timeout: time.Millisecond})
+				testkit.Fails(t, err, apiv1.CodeUnavailable, "etcd has lost keys")
+
+				pass(time.Minute)
+				testkit.OK(t, cmp.Or(holder.Context().Err(), c.leaders[1].ready()))
+				testkit.Equal(t, "admitted past the limit", next.answered(), false)
+				holder.Release()
+				testkit.Equal(t, "admitted after the release", next.answered(), true)
+				testkit.OK(t, next.err)
+			})
+		})
+	}
+}
+
+// mute is a network whose connections can be made to carry nothing, as to a frozen peer.
+type mute struct {
+	transport.Network
+	on atomic.Bool
+}
+
+type muteConn struct {
+	net.Conn
+	network *mute
+}
+
+func (n *mute) Dial(ctx context.Context, address string) (net.Conn, error) {
+	conn, err := n.Network.Dial(ctx, address)
+	return muteConn{conn, n}, err
+}
+
+func (c muteConn) Write(p []byte) (int, error) {
+	if c.network.on.Load() {
+		return len(p), nil
+	}
+	return c.Conn.Write(p)
+}
+
+func TestASilentPeerDoesNotKeepACallPastItsTimeout(t *testing.T) {
+	const timeout = 100 * time.Millisecond
+	timeOut := func(t *testing.T, l *Leader) {
+		t.Helper()
+		began := time.Now()
+		_, err := l.Admit(t.Context(), Query{Timeout: timeout})
+		testkit.Fails(t, err, apiv1.CodeUnavailable)
+		testkit.Equal(t, "the time taken", time.Since(began), timeout)
+	}
+	t.Run("an agent", func(t *testing.T) {
+		withCluster(t, 3, testkit.SlotsOn, func(t *testing.T, c *cluster) {
+			wire := c.cableToAgents(1)
+			silence := &mute{Network: wire.Network}
+			wire.Network = silence
+			c.admit(1, Query{}).Release()
+			silence.on.Store(true)
+			timeOut(t, c.leaders[1])
+		})
+	})
+	t.Run("the arbiter", func(t *testing.T) {
+		withCluster(t, 0, nil, func(t *testing.T, c *cluster) {
+			c.addLeader()
+			silence := &mute{Network: c.leaders[2].proc.Network}
+			c.leaders[2].proc.Network = silence
+			c.local.Store.EraseBelow("/slotd/default/arbiter") // It connects anew.
+			pass(time.Second)
+			silence.on.Store(true)
+			pass(500 * time.Millisecond)
+			timeOut(t, c.leaders[2])
+		})
 	})
 }
 

@@ -3,6 +3,7 @@ package leader
 import (
 	"cmp"
 	"context"
+	"strings"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -10,7 +11,6 @@ import (
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/internal/text"
-	"github.com/slotd/slotd/internal/tracing"
 	"github.com/slotd/slotd/internal/wire"
 	"github.com/slotd/slotd/leader/internal/listing"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
@@ -33,7 +33,8 @@ type remote struct {
 }
 
 func (r remote) Admit(ctx context.Context, req *apiv1.AdmitRequest) (*apiv1.Ticket, error) {
-	fresh, err := r.newTicket(tracing.FromGRPC(context.WithoutCancel(ctx)), req, false)
+	req = detached(req)
+	fresh, err := r.newTicket(traceOnly(ctx), req, false)
 	if err != nil {
 		return nil, err
 	}
@@ -49,6 +50,7 @@ func (r remote) Admit(ctx context.Context, req *apiv1.AdmitRequest) (*apiv1.Tick
 			text.Clip(req.GetIdempotencyKey()), t.ID()))
 	default:
 		fresh.cancel(nil)
+		r.uplink.CatchUp(ctx)
 		_ = t.renew(ctx) // The caller counts a whole lease from now. The reply shows a loss.
 	}
 	if !t.attend(ctx, req.GetAsync()) {
@@ -112,7 +114,8 @@ func (t *Ticket) confirm() {
 	t.changed.Notify()
 }
 
-func (r remote) find(id string) (*Ticket, error) {
+func (r remote) find(ctx context.Context, id string) (*Ticket, error) {
+	r.uplink.CatchUp(ctx)
 	adopting := r.tickets.isAdopting(id) // First, as it ends only once the ticket is in.
 	if t := r.tickets.find(id); t != nil {
 		return t, nil
@@ -127,7 +130,7 @@ func (r remote) find(id string) (*Ticket, error) {
 }
 
 func (r remote) GetTicket(ctx context.Context, req *apiv1.GetTicketRequest) (*apiv1.Ticket, error) {
-	t, err := r.find(req.GetId())
+	t, err := r.find(ctx, req.GetId())
 	if err != nil {
 		return nil, err
 	}
@@ -148,12 +151,13 @@ func (r remote) GetTicket(ctx context.Context, req *apiv1.GetTicketRequest) (*ap
 		select {
 		case <-changed:
 		case <-waiting.Done():
+			r.uplink.CatchUp(ctx)
 		}
 	}
 }
 
 func (r remote) RenewTicket(ctx context.Context, req *apiv1.RenewTicketRequest) (*apiv1.Ticket, error) {
-	t, err := r.find(req.GetId())
+	t, err := r.find(ctx, req.GetId())
 	if err != nil {
 		return nil, err
 	}
@@ -167,12 +171,15 @@ func (r remote) RenewTicket(ctx context.Context, req *apiv1.RenewTicketRequest) 
 	if err := t.renew(ctx); err != nil {
 		return nil, err
 	}
-	t.locked(func() { t.progress = cmp.Or(req.GetProgress(), t.progress) })
+	if req.GetProgress() != nil {
+		progress := detached(req.GetProgress())
+		t.locked(func() { t.progress = progress })
+	}
 	return t.describe(), nil
 }
 
 func (r remote) ReleaseTicket(ctx context.Context, req *apiv1.ReleaseTicketRequest) (*apiv1.Ticket, error) {
-	e := ending{state: completed, message: req.GetMessage(), resultCount: req.ResultCount, resultURL: req.GetResultUrl()}
+	e := ending{state: completed, message: strings.Clone(req.GetMessage()), resultCount: req.ResultCount, resultURL: strings.Clone(req.GetResultUrl())}
 	switch req.GetOutcome() {
 	case apiv1.Outcome_OUTCOME_FAILED:
 		e.state = failed
@@ -182,7 +189,7 @@ func (r remote) ReleaseTicket(ctx context.Context, req *apiv1.ReleaseTicketReque
 	if err := checkEnding(e); err != nil {
 		return nil, err
 	}
-	t, err := r.find(req.GetId())
+	t, err := r.find(ctx, req.GetId())
 	if err != nil {
 		return nil, err
 	}
@@ -197,15 +204,29 @@ func (r remote) ReleaseTicket(ctx context.Context, req *apiv1.ReleaseTicketReque
 	t.end(e)
 	settling, cancel := context.WithTimeout(ctx, settleWait)
 	defer cancel()
+	if !req.GetHolder() && t.couldRunOn() {
+		r.uplink.Seal(settling, t.ID())
+	}
 	t.awaitSettled(settling)
 	return t.describe(), t.movedError()
 }
 
-func (r remote) ListTickets(_ context.Context, req *apiv1.ListTicketsRequest) (*apiv1.ListTicketsResponse, error) {
+// couldRunOn reports whether an ended ticket's holder could renew it through another
+// leader, if this one died before etcd knew of the end. With slots, the agents refuse
+// that; but a cancel is rare enough to be made sure of.
+func (t *Ticket) couldRunOn() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	holdsSlots := len(t.nodes) > 0 && t.nodes[0].Slots > 0 && !t.bypass
+	return !t.embedded && !t.ending.moved && (t.state == cancelled || !holdsSlots)
+}
+
+func (r remote) ListTickets(ctx context.Context, req *apiv1.ListTicketsRequest) (*apiv1.ListTicketsResponse, error) {
 	filter, err := listing.NewFilter(req)
 	if err != nil {
 		return nil, err
 	}
+	r.uplink.CatchUp(ctx)
 	var wanted []listing.Entry
 	for _, t := range r.tickets.list(filter.WantsEnded()) {
 		var key listing.Key
@@ -215,7 +236,7 @@ func (r remote) ListTickets(_ context.Context, req *apiv1.ListTicketsRequest) (*
 			wanted = append(wanted, listing.Entry{Key: key, Describe: t.describe})
 		}
 	}
-	return filter.Page(wanted, false), nil
+	return filter.Part(wanted, r.view.Now().Leaders), nil
 }
 
 func (r remote) GetStatus(ctx context.Context, _ *apiv1.GetStatusRequest) (*apiv1.Status, error) {

@@ -12,8 +12,8 @@ import (
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
-// maxLiveTickets bounds one leader's queued and running tickets.
-const maxLiveTickets = 100_000
+// These bound one leader's queued and running tickets. See Ticket.liveBytes.
+const maxLiveTickets, maxLiveBytes = 100_000, 256 << 20
 
 // table is a leader's tickets, live and lately ended.
 type table struct {
@@ -28,6 +28,8 @@ type table struct {
 	mu     sync.Mutex
 	issued uint64
 	live   map[string]*Ticket
+	// bytes is the sum over live.
+	bytes  int
 	past   history
 	byKey  map[idempotencyKey]*Ticket
 	closed bool
@@ -65,6 +67,7 @@ func (tb *table) forgetKey(t *Ticket) {
 // add gives t an ID and returns it, or returns the earlier ticket with its
 // idempotency key. The caller then counts among the ticket's callers.
 func (tb *table) add(t *Ticket) (kept *Ticket, refusal *apiv1.Error) {
+	bytes := t.liveBytes(nil)
 	tb.locked(func() {
 		key := t.idempotencyKey()
 		switch earlier := tb.byKey[key]; {
@@ -74,7 +77,10 @@ func (tb *table) add(t *Ticket) (kept *Ticket, refusal *apiv1.Error) {
 			kept = earlier
 		case len(tb.live) >= maxLiveTickets:
 			refusal = apierr.New(apiv1.CodeQueueFull, "this leader has %d tickets already: try again later, or add leaders", maxLiveTickets)
+		case tb.bytes+bytes > maxLiveBytes:
+			refusal = errNoRoom()
 		default:
+			tb.chargeLocked(t, bytes)
 			tb.issued, t.callers = tb.issued+1, 1
 			t.seat.ID = tb.prefix + strconv.FormatUint(tb.issued, 10)
 			if tb.live[t.ID()], kept = t, t; key.key != "" {
@@ -83,6 +89,27 @@ func (tb *table) add(t *Ticket) (kept *Ticket, refusal *apiv1.Error) {
 		}
 	})
 	return kept, refusal
+}
+
+func errNoRoom() *apiv1.Error {
+	return apierr.New(apiv1.CodeQueueFull, "this leader's tickets take all of their %d MiB: try again later, send shorter labels and actors, or add leaders", maxLiveBytes>>20)
+}
+
+func (tb *table) chargeLocked(t *Ticket, bytes int) {
+	tb.bytes += bytes - t.bytes
+	t.bytes = bytes
+}
+
+// resize counts a live ticket as so many bytes, if there is room.
+func (tb *table) resize(t *Ticket, bytes int) (refusal *apiv1.Error) {
+	tb.locked(func() {
+		if tb.bytes+bytes-t.bytes > maxLiveBytes {
+			refusal = errNoRoom()
+			return
+		}
+		tb.chargeLocked(t, bytes)
+	})
+	return refusal
 }
 
 // join adds a caller, unless the ticket was abandoned or ended without running:
@@ -107,7 +134,7 @@ func (tb *table) adoption(id string, adopt func(context.Context, string)) (done 
 		if done = tb.adoptions[id]; done != nil {
 			return
 		}
-		if done = make(chan struct{}); tb.closed || tb.live[id] != nil || len(tb.live)+len(tb.adoptions) >= maxLiveTickets {
+		if done = make(chan struct{}); tb.closed || tb.live[id] != nil || len(tb.live)+len(tb.adoptions) >= maxLiveTickets || tb.bytes >= maxLiveBytes {
 			close(done)
 			return
 		}
@@ -139,6 +166,7 @@ func (tb *table) addAdopted(t *Ticket, start func() bool) (added bool) {
 	tb.locked(func() {
 		if added = !tb.closed && start(); added {
 			tb.live[t.ID()] = t
+			tb.chargeLocked(t, t.liveBytes(nil))
 		}
 	})
 	return added
@@ -150,7 +178,9 @@ func (tb *table) retire(t *Ticket) {
 	var r retired
 	t.locked(func() { moved, r = t.ending.moved, t.retired() })
 	tb.locked(func() {
-		if delete(tb.live, t.ID()); moved {
+		delete(tb.live, t.ID())
+		tb.chargeLocked(t, 0)
+		if moved {
 			tb.forgetKey(t)
 		} else {
 			r.at = time.Since(tb.began)

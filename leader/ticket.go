@@ -35,6 +35,8 @@ type Ticket struct {
 	created          time.Time
 	seat             uplink.Seat
 	spans            *spans
+	// bytes is what the table counts it as. It is guarded by the table's lock.
+	bytes int
 	// ctx is derived from caller.
 	ctx, caller context.Context //nolint:containedctx // The context is what a ticket hands out.
 	cancel      context.CancelCauseFunc
@@ -170,6 +172,6 @@ func (h seatHolder) Revoked(toAnother bool) {
 	if toAnother {
 		h.end(moved())
 	} else {
-		h.end(ending{state: lost, cause: apierr.New(apiv1.CodeLost, "the arbiter no longer counts the ticket: its leader was cut off for longer than its lease")})
+		h.end(ending{state: lost, cause: apierr.New(apiv1.CodeLost, "the arbiter no longer counts the ticket: while its leader was cut off, its lease passed or it was ended elsewhere")})
 	}
 }

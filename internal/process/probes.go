@@ -43,11 +43,15 @@ func (p *Process) addProbes(ready func() error) {
 		p.Gauge("slotd_gossip_members", "Processes that gossip finds alive, this one included.",
 			func() float64 { return float64(p.Gossip.Alive()) })
 	}
-	HandleProbes(p.Mux, p.Metrics, ready)
+	handleProbes(p.Mux, p.Metrics, ready, p.Caveat)
 }
 
 // HandleProbes adds /metrics, /healthz and /readyz.
 func HandleProbes(mux *http.ServeMux, metrics prometheus.Gatherer, ready func() error) {
+	handleProbes(mux, metrics, ready, nil)
+}
+
+func handleProbes(mux *http.ServeMux, metrics prometheus.Gatherer, ready func() error, caveat func() string) {
 	// These stay out of metrics, which a host program may merge with its own.
 	runtime := prometheus.NewRegistry()
 	runtime.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
@@ -58,7 +62,14 @@ func HandleProbes(mux *http.ServeMux, metrics prometheus.Gatherer, ready func() 
 			http.Error(w, "not ready: "+err.Error(), http.StatusServiceUnavailable)
 			return
 		}
-		_, _ = fmt.Fprintln(w, "ok")
+		answer := "ok"
+		if caveat != nil {
+			if but := caveat(); but != "" {
+				answer += ", but " + but
+			}
+		}
+		w.Header().Set("Content-Type", "text/plain; charset=utf-8")
+		_, _ = fmt.Fprintln(w, answer)
 	})
 }
 

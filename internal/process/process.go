@@ -19,6 +19,7 @@ import (
 	"google.golang.org/grpc/reflection"
 
 	"github.com/slotd/slotd/internal/auth"
+	"github.com/slotd/slotd/internal/feature"
 	"github.com/slotd/slotd/internal/intake"
 	"github.com/slotd/slotd/internal/membership"
 	"github.com/slotd/slotd/internal/setting"
@@ -71,6 +72,8 @@ type Process struct {
 	Direct  *transport.DirectServer
 	Mux     *http.ServeMux
 	Metrics *prometheus.Registry
+	// Caveat, if set before Serve, says what a ready process cannot do, or returns "".
+	Caveat func() string
 
 	intake                     *intake.Intake
 	maxConnections             int
@@ -102,6 +105,8 @@ func Open(ctx context.Context, cfg Config) (*Process, error) {
 			Name:      cmp.Or(cfg.Name, hostname),
 			Instance:  strings.ToLower(rand.Text()[:InstanceLength]),
 			StartedAt: time.Now().UTC().Truncate(time.Millisecond),
+
+			Understands: feature.Own(),
 		},
 		Cluster: cmp.Or(cfg.Cluster, DefaultCluster), Network: transport.TCP{},
 		Mux: http.NewServeMux(), Metrics: prometheus.NewRegistry(), intake: intake.New(),

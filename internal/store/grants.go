@@ -20,7 +20,34 @@ type Grants struct {
 	// Junk is the IDs under which etcd has something that is no ticket.
 	Junk []string
 	// Entries names all of the journal, oldest first.
-	Entries []string
+	Entries     []string
+	junkEntries []string
+
+	// Only Load sets the rest. Tally is nil if there is none.
+	Tally *Tally
+	// Damaged is true if keys have been deleted or spoilt since the tally was written.
+	Damaged bool
+}
+
+// Load reads the grants and the tally. Call it before the term's first commit.
+func (t *Term) Load(ctx context.Context) (Grants, error) {
+	g, err := t.Grants(ctx)
+	if err != nil {
+		return g, err
+	}
+	g.Tally, err = t.readTally(ctx)
+	if err != nil {
+		return g, err
+	}
+	for _, ticket := range g.Keyed {
+		t.keys.set(ticketsDir+ticket.ID, true)
+	}
+	// Junk is left out of the keys, so a ticket that was overwritten counts as deleted.
+	for _, name := range g.Entries {
+		t.keys.set(journalDir+name, !slices.Contains(g.junkEntries, name))
+	}
+	g.Damaged = g.Tally != nil && g.Tally.Digest != t.keys.digest
+	return g, nil
 }
 
 // Grants reads all grants. No earlier term can write once this one has begun, so
@@ -28,19 +55,22 @@ type Grants struct {
 func (t *Term) Grants(ctx context.Context) (g Grants, err error) {
 	journaled := map[string]*Ticket{}
 	err = readAll(ctx, t.store, journalDir, func(name string, e *entryRecord) {
-		if g.Entries = append(g.Entries, name); e != nil {
-			e.replay(journaled)
+		g.Entries = append(g.Entries, name)
+		if e == nil {
+			g.junkEntries = append(g.junkEntries, name)
+			return
 		}
+		e.replay(journaled)
 	})
 	if err != nil {
 		return g, err
 	}
-	err = readAll(ctx, t.store, ticketsDir, func(id string, ticket *Ticket) {
-		if ticket == nil {
+	err = readAll(ctx, t.store, ticketsDir, func(id string, r *ticketRecord) {
+		if r == nil {
 			g.Junk = append(g.Junk, id)
 			return
 		}
-		ticket.ID, g.Keyed = id, append(g.Keyed, ticket)
+		g.Keyed = append(g.Keyed, r.ticket(id))
 		delete(journaled, id)
 	})
 	for _, id := range slices.Sorted(maps.Keys(journaled)) {
@@ -49,7 +79,7 @@ func (t *Term) Grants(ctx context.Context) (g Grants, err error) {
 	return g, err
 }
 
-// readAll passes on each record of a directory in key order, or nil for junk.
+// readAll passes on each record of a directory or a key, in key order, or nil for junk.
 func readAll[T any, P interface {
 	*T
 	record
@@ -90,9 +120,11 @@ type Batch struct {
 	Delete []string
 	// Trim names the oldest entries, in order.
 	Trim []string
+	// Tally goes with each of the batch's transactions.
+	Tally Tally
 }
 
-// Writes returns the number of keys that the batch puts or deletes.
+// Writes returns the number of keys that the batch puts or deletes, besides the tally.
 func (b *Batch) Writes() int {
 	writes := len(b.Put) + len(b.Delete) + len(b.Trim)
 	if b.RateLimited {
@@ -111,16 +143,47 @@ func (b *Batch) Writes() int {
 // but the end of the term stops it from landing after later ones.
 func (t *Term) Commit(ctx context.Context, b *Batch) error {
 	writes, err := b.encode(t.store.prefix)
-	for err == nil && len(writes) > 0 {
-		count := 1
-		for size := len(writes[0].value); count < min(len(writes), maxTxnWrites); count++ {
-			if size += len(writes[count].value); size > maxTxnBytes {
-				break
-			}
-		}
-		err, writes = t.write(ctx, writes[:count]), writes[count:]
+	if err != nil {
+		return err
 	}
-	return err
+	for {
+		count := fitInTxn(writes)
+		if err := t.writeTallied(ctx, writes[:count:count], b.Tally); err != nil {
+			return err
+		}
+		writes = writes[count:]
+		if len(writes) == 0 {
+			return nil
+		}
+	}
+}
+
+// fitInTxn returns how many of the first writes go in one transaction with the tally.
+func fitInTxn(writes []write) int {
+	size := 0
+	for i, w := range writes {
+		size += len(w.value)
+		if i == maxTxnWrites-1 || (i > 0 && size > maxTxnBytes) {
+			return i
+		}
+	}
+	return len(writes)
+}
+
+// writeTallied gives each transaction its own digest, so that a commit which stops
+// halfway does not look like damage.
+func (t *Term) writeTallied(ctx context.Context, writes []write, tally Tally) error {
+	for _, w := range writes {
+		if key := strings.TrimPrefix(w.key, t.store.prefix); key != rateLimitedKey {
+			t.keys.set(key, w.value != nil)
+		}
+	}
+	tally.Digest = t.keys.digest
+	value, err := encode(&tally)
+	if err != nil {
+		return err
+	}
+	return t.write(ctx, append(writes, write{key: t.store.prefix + tallyKey, value: value}))
 }
 
 func (b *Batch) encode(prefix string) ([]write, error) {
@@ -129,7 +192,7 @@ func (b *Batch) encode(prefix string) ([]write, error) {
 		writes = append(writes, write{key: prefix + rateLimitedKey, value: fmt.Appendf(nil, `{"format_version":%d}`, formatVersion)})
 	}
 	for _, ticket := range b.Put {
-		value, err := encode(new(*ticket)) // Others read it meanwhile, and encode sets its version.
+		value, err := encode(ticket.record())
 		if err != nil {
 			return nil, err
 		}

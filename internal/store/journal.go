@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-// MaxEntryBytes bounds the sum of EntryBytes and EndBytes over one entry.
+// MaxEntryBytes bounds the sum of Ticket.Bytes and EndBytes over one entry.
 const MaxEntryBytes = maxTxnBytes
 
 // Entry is a step of the journal, which holds many grants under one key. The
@@ -22,26 +22,8 @@ type Entry struct {
 // EntryName sorts after that of any earlier entry.
 func EntryName(term int64, seq uint64) string { return fmt.Sprintf("%012d-%012d", term, seq) }
 
-// EntryBytes is the most that the ticket can add to an entry.
-func (t *Ticket) EntryBytes() int {
-	const fixed, perNode = 256, 80
-	size := fixed + EndBytes(t.ID) + jsonBytes(t.Workload, t.Org, t.User, t.Label, t.Leader, t.LeaderInstance) + jsonBytes(t.Actor...)
-	for _, n := range t.Nodes {
-		size += perNode + jsonBytes(n.Name, n.Address, n.Instance)
-	}
-	return size
-}
-
 // EndBytes is the most that a ticket's end can add to an entry.
 func EndBytes(id string) int { return jsonBytes(id) }
-
-// jsonBytes supposes that every byte needs an escape.
-func jsonBytes(texts ...string) (size int) {
-	for _, text := range texts {
-		size += len(`"",`) + len(`\u0000`)*len(text)
-	}
-	return size
-}
 
 // entryRecord names each node, and what tickets have in common, only once. That
 // makes a ticket a quarter of the size of its own key.
@@ -63,6 +45,7 @@ type ticketKind struct {
 	Bypass         bool   `json:"bypass,omitempty"`
 	Attended       bool   `json:"attended,omitempty"`
 	Handovers      uint32 `json:"handovers,omitempty"`
+	Sealed         bool   `json:"sealed,omitempty"`
 }
 
 type briefTicket struct {
@@ -74,6 +57,7 @@ type briefTicket struct {
 	// Kind and Nodes are indexes into the entry's.
 	Kind  int   `json:"kind"`
 	Nodes []int `json:"nodes,omitempty"`
+	packedTexts
 }
 
 // numbering gives each distinct value its index in list.
@@ -99,8 +83,10 @@ func (e Entry) record() *entryRecord {
 		for _, n := range t.Nodes {
 			seats = append(seats, nodes.of(n))
 		}
-		kind := ticketKind{t.Workload, t.Leader, t.LeaderInstance, t.Slots, t.StartedAt.UnixMilli(), t.LeaseMillis, t.Bypass, t.Attended, t.Handovers}
-		granted[i] = briefTicket{t.ID, t.Org, t.User, t.Actor, t.Label, kinds.of(kind), seats[first:]}
+		kind := ticketKind{t.Workload, t.Leader, t.LeaderInstance, t.Slots, t.StartedAt.UnixMilli(), t.LeaseMillis, t.Bypass, t.Attended, t.Handovers, t.Sealed}
+		brief := &granted[i]
+		*brief = briefTicket{ID: t.ID, Org: t.Org, User: t.User, Actor: t.Actor, Label: t.Label, Kind: kinds.of(kind), Nodes: seats[first:]}
+		brief.pack(&brief.Label, &brief.Actor)
 	}
 	return &entryRecord{Ended: e.Ended, Nodes: nodes.list, Kinds: kinds.list, Granted: granted}
 }
@@ -111,8 +97,9 @@ func (e *entryRecord) ticket(brief briefTicket) *Ticket {
 		format: e.format, ID: brief.ID, Org: brief.Org, User: brief.User, Actor: brief.Actor, Label: brief.Label,
 		Workload: kind.Workload, Leader: kind.Leader, LeaderInstance: kind.LeaderInstance, Slots: kind.Slots,
 		StartedAt: time.UnixMilli(kind.StartedMillis).UTC(), LeaseMillis: kind.LeaseMillis,
-		Bypass: kind.Bypass, Attended: kind.Attended, Handovers: kind.Handovers, Nodes: make([]TicketNode, len(brief.Nodes)),
+		Bypass: kind.Bypass, Attended: kind.Attended, Handovers: kind.Handovers, Sealed: kind.Sealed, Nodes: make([]TicketNode, len(brief.Nodes)),
 	}
+	brief.unpack(t)
 	for i, at := range brief.Nodes {
 		t.Nodes[i] = e.Nodes[at]
 	}

@@ -4,9 +4,9 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
+	"github.com/slotd/slotd/internal/feature"
 	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/internal/text"
 	"github.com/slotd/slotd/pkg/policy"
@@ -19,6 +19,9 @@ const formatVersion = 1
 
 // errNewerFormat marks a value that a later release wrote.
 var errNewerFormat = errors.New("a newer slotd wrote it; upgrade this process")
+
+// NewerFormat reports whether an error is that of a value which a later release wrote.
+func NewerFormat(err error) bool { return errors.Is(err, errNewerFormat) }
 
 // format is the first field of every record.
 type format struct {
@@ -62,6 +65,8 @@ type Process struct {
 	HTTP      string    `json:"http,omitempty"`
 	Gossip    string    `json:"gossip,omitempty"`
 	StartedAt time.Time `json:"started_at"`
+	// Understands is empty for release 1.
+	Understands feature.Set `json:"understands,omitempty"`
 }
 
 func (p *Process) check() error {
@@ -112,53 +117,4 @@ type Arbiter struct {
 	ChallengedBy string `json:"challenged_by,omitempty"`
 	// Term is its key's create revision. It grows with every election.
 	Term int64 `json:"-"`
-}
-
-// Ticket is a grant.
-type Ticket struct {
-	format
-	ID       string   `json:"id"`
-	Workload string   `json:"workload"`
-	Org      string   `json:"org"`
-	User     string   `json:"user"`
-	Actor    []string `json:"actor,omitempty"`
-	Label    string   `json:"label,omitempty"`
-	// Bypass is true of a ticket that did not wait. It ran before it was written.
-	Bypass bool   `json:"bypass,omitempty"`
-	Leader string `json:"leader"`
-	// LeaderInstance is the process of that leader which keeps the ticket.
-	LeaderInstance string       `json:"leader_instance"`
-	Nodes          []TicketNode `json:"nodes"`
-	// Slots is the sum over Nodes, each of which has an equal part.
-	Slots       int       `json:"slots"`
-	StartedAt   time.Time `json:"started_at"`
-	LeaseMillis int64     `json:"lease_ms"`
-	// Attended is true if its holder confirms an end that it did not ask for.
-	Attended bool `json:"attended,omitempty"`
-	// Handovers counts the leaders that have adopted it.
-	Handovers uint32 `json:"handovers,omitempty"`
-}
-
-// TicketNode is a node of a ticket.
-type TicketNode struct {
-	Name    string `json:"name"`
-	Address string `json:"address"`
-	// Instance is the agent process that was asked for the slots.
-	Instance string `json:"instance"`
-	// Lane is the index of the lane that they come from.
-	Lane int `json:"lane,omitempty"`
-}
-
-// SlotsPerNode returns what the ticket holds on each of its nodes.
-func (t *Ticket) SlotsPerNode() int { return t.Slots / max(len(t.Nodes), 1) }
-
-// Lease returns how long the ticket runs without a renewal.
-func (t *Ticket) Lease() time.Duration { return time.Duration(t.LeaseMillis) * time.Millisecond }
-
-func (t *Ticket) check() error {
-	badLane := slices.ContainsFunc(t.Nodes, func(n TicketNode) bool { return n.Lane < 0 || n.Lane > 1<<10 })
-	if badLane || t.Slots < 0 || t.LeaseMillis <= 0 || t.LeaderInstance == "" {
-		return errors.New("its slots, lease or leader are missing or out of range")
-	}
-	return nil
 }

@@ -20,6 +20,9 @@ type Term struct {
 	store  *Store
 	held   lease
 	value  []byte
+	// The rest belongs to Load and Commit, which never run at the same time.
+	keys         keySet
+	bytesWritten int64
 }
 
 // Campaign makes self the arbiter if the seat is free, and otherwise returns
@@ -51,11 +54,23 @@ func (s *Store) Campaign(ctx context.Context, self Process) (*Term, error) {
 	}
 }
 
+// CurrentTerm reads afresh which term runs. It is 0 while there is no arbiter.
+func (s *Store) CurrentTerm(ctx context.Context) (int64, error) {
+	found, err := s.kv.list(ctx, s.span(arbiterKey))
+	if len(found) == 0 {
+		return 0, err
+	}
+	return found[0].created, nil
+}
+
 func isLeftover(seat pair, self Process) bool {
 	var holder Arbiter
 	err := decode(seat.value, &holder)
 	return holder.Instance == self.Instance || err != nil && !errors.Is(err, errNewerFormat)
 }
+
+// BytesWritten returns the size of all the term's writes that etcd has confirmed.
+func (t *Term) BytesWritten() int64 { return t.bytesWritten }
 
 // Resign frees the seat.
 func (t *Term) Resign() { t.held.revoke() }
@@ -74,6 +89,9 @@ func (t *Term) write(ctx context.Context, writes []write) error {
 	}
 	if !result.applied {
 		return ErrDeposed
+	}
+	for _, w := range writes {
+		t.bytesWritten += int64(len(w.key) + len(w.value))
 	}
 	return nil
 }

@@ -9,8 +9,8 @@ import (
 	"github.com/slotd/slotd/internal/wake"
 )
 
-// MaxBatch bounds the items of one batch. With the limits on a request's text,
-// it keeps a batch under gRPC's 4 MiB.
+// MaxBatch bounds the items of one batch. That keeps calls to an agent, each under a
+// kilobyte, within a message. A sender of larger items splits a batch again by bytes.
 const MaxBatch = 1024
 
 // Outbox is a queue whose reader takes all that has gathered at once. Batches

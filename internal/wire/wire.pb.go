@@ -136,7 +136,12 @@ type Request struct {
 	// All the leader's tickets have been named: any other is over.
 	Synced *Synced `protobuf:"bytes,4,opt,name=synced,proto3" json:"synced,omitempty"`
 	// This ticket, waiting or granted, is over.
-	Release       string `protobuf:"bytes,5,opt,name=release,proto3" json:"release,omitempty"`
+	Release string `protobuf:"bytes,5,opt,name=release,proto3" json:"release,omitempty"`
+	// This ticket has ended, though it may count until its release. The arbiter answers
+	// once etcd would keep any later leader from renewing it. It needs the feature "seal".
+	Seal string `protobuf:"bytes,6,opt,name=seal,proto3" json:"seal,omitempty"`
+	// Sent while a session opens, for each adopted ticket that has lately ended here.
+	Ended         *Ended `protobuf:"bytes,7,opt,name=ended,proto3" json:"ended,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -199,6 +204,82 @@ func (x *Request) GetRelease() string {
 	return ""
 }
 
+func (x *Request) GetSeal() string {
+	if x != nil {
+		return x.Seal
+	}
+	return ""
+}
+
+func (x *Request) GetEnded() *Ended {
+	if x != nil {
+		return x.Ended
+	}
+	return nil
+}
+
+// Ended voids the claims of a ticket's former leaders, which may have been frozen.
+type Ended struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	// A claim with no more handovers than this is void.
+	Handovers     uint32 `protobuf:"varint,2,opt,name=handovers,proto3" json:"handovers,omitempty"`
+	LeaseMs       int64  `protobuf:"varint,3,opt,name=lease_ms,json=leaseMs,proto3" json:"lease_ms,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Ended) Reset() {
+	*x = Ended{}
+	mi := &file_internal_wire_wire_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Ended) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Ended) ProtoMessage() {}
+
+func (x *Ended) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_wire_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Ended.ProtoReflect.Descriptor instead.
+func (*Ended) Descriptor() ([]byte, []int) {
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Ended) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *Ended) GetHandovers() uint32 {
+	if x != nil {
+		return x.Handovers
+	}
+	return 0
+}
+
+func (x *Ended) GetLeaseMs() int64 {
+	if x != nil {
+		return x.LeaseMs
+	}
+	return 0
+}
+
 type Hello struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Leader   string                 `protobuf:"bytes,1,opt,name=leader,proto3" json:"leader,omitempty"`
@@ -206,14 +287,17 @@ type Hello struct {
 	// Grows with each of the instance's sessions.
 	Epoch uint64 `protobuf:"varint,3,opt,name=epoch,proto3" json:"epoch,omitempty"`
 	// The term that the leader believes the arbiter to be in.
-	Term          int64 `protobuf:"varint,4,opt,name=term,proto3" json:"term,omitempty"`
+	Term int64 `protobuf:"varint,4,opt,name=term,proto3" json:"term,omitempty"`
+	// The leader's features. See package feature.
+	Understands   []string `protobuf:"bytes,5,rep,name=understands,proto3" json:"understands,omitempty"`
+	Witness       *Witness `protobuf:"bytes,6,opt,name=witness,proto3" json:"witness,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Hello) Reset() {
 	*x = Hello{}
-	mi := &file_internal_wire_wire_proto_msgTypes[3]
+	mi := &file_internal_wire_wire_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -225,7 +309,7 @@ func (x *Hello) String() string {
 func (*Hello) ProtoMessage() {}
 
 func (x *Hello) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[3]
+	mi := &file_internal_wire_wire_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -238,7 +322,7 @@ func (x *Hello) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hello.ProtoReflect.Descriptor instead.
 func (*Hello) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{3}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Hello) GetLeader() string {
@@ -269,6 +353,200 @@ func (x *Hello) GetTerm() int64 {
 	return 0
 }
 
+func (x *Hello) GetUnderstands() []string {
+	if x != nil {
+		return x.Understands
+	}
+	return nil
+}
+
+func (x *Hello) GetWitness() *Witness {
+	if x != nil {
+		return x.Witness
+	}
+	return nil
+}
+
+// Witness is what a leader remembers of earlier arbiters. It shows whether etcd has
+// gone back in time, and whose tickets are missing if so.
+type Witness struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The highest serial of a commit that it has heard of.
+	Serial        int64   `protobuf:"varint,1,opt,name=serial,proto3" json:"serial,omitempty"`
+	Roster        *Roster `protobuf:"bytes,2,opt,name=roster,proto3" json:"roster,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Witness) Reset() {
+	*x = Witness{}
+	mi := &file_internal_wire_wire_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Witness) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Witness) ProtoMessage() {}
+
+func (x *Witness) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_wire_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Witness.ProtoReflect.Descriptor instead.
+func (*Witness) Descriptor() ([]byte, []int) {
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *Witness) GetSerial() int64 {
+	if x != nil {
+		return x.Serial
+	}
+	return 0
+}
+
+func (x *Witness) GetRoster() *Roster {
+	if x != nil {
+		return x.Roster
+	}
+	return nil
+}
+
+// Roster is sent to every leader whenever it changes.
+type Roster struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The leaders that run tickets, or could at any moment.
+	Leaders []*RosterEntry `protobuf:"bytes,1,rep,name=leaders,proto3" json:"leaders,omitempty"`
+	// The term in the orders that the arbiter gives out.
+	OrderTerm int64 `protobuf:"varint,2,opt,name=order_term,json=orderTerm,proto3" json:"order_term,omitempty"`
+	// Why the arbiter grants nothing, if it does not.
+	Stall         string `protobuf:"bytes,3,opt,name=stall,proto3" json:"stall,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Roster) Reset() {
+	*x = Roster{}
+	mi := &file_internal_wire_wire_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Roster) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Roster) ProtoMessage() {}
+
+func (x *Roster) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_wire_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Roster.ProtoReflect.Descriptor instead.
+func (*Roster) Descriptor() ([]byte, []int) {
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Roster) GetLeaders() []*RosterEntry {
+	if x != nil {
+		return x.Leaders
+	}
+	return nil
+}
+
+func (x *Roster) GetOrderTerm() int64 {
+	if x != nil {
+		return x.OrderTerm
+	}
+	return 0
+}
+
+func (x *Roster) GetStall() string {
+	if x != nil {
+		return x.Stall
+	}
+	return ""
+}
+
+type RosterEntry struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Name     string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Instance string                 `protobuf:"bytes,2,opt,name=instance,proto3" json:"instance,omitempty"`
+	// None of its tickets has a longer lease.
+	LeaseMs       int64 `protobuf:"varint,3,opt,name=lease_ms,json=leaseMs,proto3" json:"lease_ms,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RosterEntry) Reset() {
+	*x = RosterEntry{}
+	mi := &file_internal_wire_wire_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RosterEntry) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RosterEntry) ProtoMessage() {}
+
+func (x *RosterEntry) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_wire_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RosterEntry.ProtoReflect.Descriptor instead.
+func (*RosterEntry) Descriptor() ([]byte, []int) {
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *RosterEntry) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *RosterEntry) GetInstance() string {
+	if x != nil {
+		return x.Instance
+	}
+	return ""
+}
+
+func (x *RosterEntry) GetLeaseMs() int64 {
+	if x != nil {
+		return x.LeaseMs
+	}
+	return 0
+}
+
 type Synced struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -277,7 +555,7 @@ type Synced struct {
 
 func (x *Synced) Reset() {
 	*x = Synced{}
-	mi := &file_internal_wire_wire_proto_msgTypes[4]
+	mi := &file_internal_wire_wire_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -289,7 +567,7 @@ func (x *Synced) String() string {
 func (*Synced) ProtoMessage() {}
 
 func (x *Synced) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[4]
+	mi := &file_internal_wire_wire_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -302,7 +580,7 @@ func (x *Synced) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Synced.ProtoReflect.Descriptor instead.
 func (*Synced) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{4}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{8}
 }
 
 // Ask queues a ticket. For one that is granted, it gives the grant back first.
@@ -322,21 +600,26 @@ type Ask struct {
 	Actor    []string `protobuf:"bytes,10,rep,name=actor,proto3" json:"actor,omitempty"`
 	// The ticket has this grant from an earlier session, or bypasses the queue.
 	Running *Grant `protobuf:"bytes,11,opt,name=running,proto3" json:"running,omitempty"`
-	// No arbiter can have freed that grant, so it counts even if etcd lacks it.
+	// No arbiter can have freed that grant for its leader's silence.
 	Unfreed bool `protobuf:"varint,12,opt,name=unfreed,proto3" json:"unfreed,omitempty"`
 	// Give this leader the running ticket with this ID, whose own leader is gone.
 	Adopt bool `protobuf:"varint,13,opt,name=adopt,proto3" json:"adopt,omitempty"`
 	// Its holder confirms an end that it did not ask for.
 	Attended bool `protobuf:"varint,14,opt,name=attended,proto3" json:"attended,omitempty"`
 	// The arbiter may answer with placed and then committed, in place of a grant.
-	Early         bool `protobuf:"varint,15,opt,name=early,proto3" json:"early,omitempty"`
+	Early bool `protobuf:"varint,15,opt,name=early,proto3" json:"early,omitempty"`
+	// The running ticket has ended, and counts only until its holder has stopped.
+	Sealed bool `protobuf:"varint,16,opt,name=sealed,proto3" json:"sealed,omitempty"`
+	// An arbiter has confirmed that this bypassing ticket is in etcd, and none can have
+	// freed it since. So if it is not there, it has ended elsewhere.
+	Written       bool `protobuf:"varint,17,opt,name=written,proto3" json:"written,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Ask) Reset() {
 	*x = Ask{}
-	mi := &file_internal_wire_wire_proto_msgTypes[5]
+	mi := &file_internal_wire_wire_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -348,7 +631,7 @@ func (x *Ask) String() string {
 func (*Ask) ProtoMessage() {}
 
 func (x *Ask) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[5]
+	mi := &file_internal_wire_wire_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -361,7 +644,7 @@ func (x *Ask) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ask.ProtoReflect.Descriptor instead.
 func (*Ask) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{5}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Ask) GetId() string {
@@ -469,6 +752,20 @@ func (x *Ask) GetEarly() bool {
 	return false
 }
 
+func (x *Ask) GetSealed() bool {
+	if x != nil {
+		return x.Sealed
+	}
+	return false
+}
+
+func (x *Ask) GetWritten() bool {
+	if x != nil {
+		return x.Written
+	}
+	return false
+}
+
 type Order struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Term          int64                  `protobuf:"varint,1,opt,name=term,proto3" json:"term,omitempty"`
@@ -479,7 +776,7 @@ type Order struct {
 
 func (x *Order) Reset() {
 	*x = Order{}
-	mi := &file_internal_wire_wire_proto_msgTypes[6]
+	mi := &file_internal_wire_wire_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -491,7 +788,7 @@ func (x *Order) String() string {
 func (*Order) ProtoMessage() {}
 
 func (x *Order) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[6]
+	mi := &file_internal_wire_wire_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -504,7 +801,7 @@ func (x *Order) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Order.ProtoReflect.Descriptor instead.
 func (*Order) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{6}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Order) GetTerm() int64 {
@@ -532,7 +829,7 @@ type Replies struct {
 
 func (x *Replies) Reset() {
 	*x = Replies{}
-	mi := &file_internal_wire_wire_proto_msgTypes[7]
+	mi := &file_internal_wire_wire_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -544,7 +841,7 @@ func (x *Replies) String() string {
 func (*Replies) ProtoMessage() {}
 
 func (x *Replies) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[7]
+	mi := &file_internal_wire_wire_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -557,7 +854,7 @@ func (x *Replies) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Replies.ProtoReflect.Descriptor instead.
 func (*Replies) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{7}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Replies) GetReplies() []*Reply {
@@ -590,8 +887,13 @@ type Reply struct {
 	Heard int64 `protobuf:"varint,9,opt,name=heard,proto3" json:"heard,omitempty"`
 	// A grant that is being written. Its nodes may be taken, but it must not run.
 	Placed *Grant `protobuf:"bytes,11,opt,name=placed,proto3" json:"placed,omitempty"`
-	// That grant is in etcd.
+	// That grant, or the ticket that bypasses the queue, is in etcd.
 	Committed bool `protobuf:"varint,12,opt,name=committed,proto3" json:"committed,omitempty"`
+	// The answer to a seal.
+	Sealed bool    `protobuf:"varint,13,opt,name=sealed,proto3" json:"sealed,omitempty"`
+	Roster *Roster `protobuf:"bytes,14,opt,name=roster,proto3" json:"roster,omitempty"`
+	// With any reply: the serial of the last commit, if the session has not been told it.
+	Serial int64 `protobuf:"varint,15,opt,name=serial,proto3" json:"serial,omitempty"`
 	// With the grant of an adopted ticket: what its first leader asked for.
 	Adopted       *Ask `protobuf:"bytes,10,opt,name=adopted,proto3" json:"adopted,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -600,7 +902,7 @@ type Reply struct {
 
 func (x *Reply) Reset() {
 	*x = Reply{}
-	mi := &file_internal_wire_wire_proto_msgTypes[8]
+	mi := &file_internal_wire_wire_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -612,7 +914,7 @@ func (x *Reply) String() string {
 func (*Reply) ProtoMessage() {}
 
 func (x *Reply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[8]
+	mi := &file_internal_wire_wire_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -625,7 +927,7 @@ func (x *Reply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reply.ProtoReflect.Descriptor instead.
 func (*Reply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{8}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Reply) GetId() string {
@@ -705,6 +1007,27 @@ func (x *Reply) GetCommitted() bool {
 	return false
 }
 
+func (x *Reply) GetSealed() bool {
+	if x != nil {
+		return x.Sealed
+	}
+	return false
+}
+
+func (x *Reply) GetRoster() *Roster {
+	if x != nil {
+		return x.Roster
+	}
+	return nil
+}
+
+func (x *Reply) GetSerial() int64 {
+	if x != nil {
+		return x.Serial
+	}
+	return 0
+}
+
 func (x *Reply) GetAdopted() *Ask {
 	if x != nil {
 		return x.Adopted
@@ -723,7 +1046,7 @@ type Revoked struct {
 
 func (x *Revoked) Reset() {
 	*x = Revoked{}
-	mi := &file_internal_wire_wire_proto_msgTypes[9]
+	mi := &file_internal_wire_wire_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -735,7 +1058,7 @@ func (x *Revoked) String() string {
 func (*Revoked) ProtoMessage() {}
 
 func (x *Revoked) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[9]
+	mi := &file_internal_wire_wire_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -748,7 +1071,7 @@ func (x *Revoked) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Revoked.ProtoReflect.Descriptor instead.
 func (*Revoked) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Revoked) GetMoved() bool {
@@ -758,7 +1081,7 @@ func (x *Revoked) GetMoved() bool {
 	return false
 }
 
-// Grant is sent once it is in etcd.
+// Grant is a ticket's nodes. Unless it comes as "placed", it is in etcd.
 type Grant struct {
 	state        protoimpl.MessageState `protogen:"open.v1"`
 	Order        *Order                 `protobuf:"bytes,1,opt,name=order,proto3" json:"order,omitempty"`
@@ -777,7 +1100,7 @@ type Grant struct {
 
 func (x *Grant) Reset() {
 	*x = Grant{}
-	mi := &file_internal_wire_wire_proto_msgTypes[10]
+	mi := &file_internal_wire_wire_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -789,7 +1112,7 @@ func (x *Grant) String() string {
 func (*Grant) ProtoMessage() {}
 
 func (x *Grant) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[10]
+	mi := &file_internal_wire_wire_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -802,7 +1125,7 @@ func (x *Grant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Grant.ProtoReflect.Descriptor instead.
 func (*Grant) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{10}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Grant) GetOrder() *Order {
@@ -866,7 +1189,7 @@ type Node struct {
 
 func (x *Node) Reset() {
 	*x = Node{}
-	mi := &file_internal_wire_wire_proto_msgTypes[11]
+	mi := &file_internal_wire_wire_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -878,7 +1201,7 @@ func (x *Node) String() string {
 func (*Node) ProtoMessage() {}
 
 func (x *Node) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[11]
+	mi := &file_internal_wire_wire_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -891,7 +1214,7 @@ func (x *Node) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Node.ProtoReflect.Descriptor instead.
 func (*Node) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{11}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Node) GetName() string {
@@ -932,7 +1255,7 @@ type Released struct {
 
 func (x *Released) Reset() {
 	*x = Released{}
-	mi := &file_internal_wire_wire_proto_msgTypes[12]
+	mi := &file_internal_wire_wire_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -944,7 +1267,7 @@ func (x *Released) String() string {
 func (*Released) ProtoMessage() {}
 
 func (x *Released) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[12]
+	mi := &file_internal_wire_wire_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -957,7 +1280,7 @@ func (x *Released) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Released.ProtoReflect.Descriptor instead.
 func (*Released) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Released) GetReason() string {
@@ -976,7 +1299,7 @@ type ExplainRequest struct {
 
 func (x *ExplainRequest) Reset() {
 	*x = ExplainRequest{}
-	mi := &file_internal_wire_wire_proto_msgTypes[13]
+	mi := &file_internal_wire_wire_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -988,7 +1311,7 @@ func (x *ExplainRequest) String() string {
 func (*ExplainRequest) ProtoMessage() {}
 
 func (x *ExplainRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[13]
+	mi := &file_internal_wire_wire_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1001,7 +1324,7 @@ func (x *ExplainRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExplainRequest.ProtoReflect.Descriptor instead.
 func (*ExplainRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *ExplainRequest) GetIds() []string {
@@ -1020,7 +1343,7 @@ type ExplainResponse struct {
 
 func (x *ExplainResponse) Reset() {
 	*x = ExplainResponse{}
-	mi := &file_internal_wire_wire_proto_msgTypes[14]
+	mi := &file_internal_wire_wire_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1032,7 +1355,7 @@ func (x *ExplainResponse) String() string {
 func (*ExplainResponse) ProtoMessage() {}
 
 func (x *ExplainResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[14]
+	mi := &file_internal_wire_wire_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1045,7 +1368,7 @@ func (x *ExplainResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExplainResponse.ProtoReflect.Descriptor instead.
 func (*ExplainResponse) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{14}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *ExplainResponse) GetWaits() map[string]*Wait {
@@ -1066,7 +1389,7 @@ type Wait struct {
 
 func (x *Wait) Reset() {
 	*x = Wait{}
-	mi := &file_internal_wire_wire_proto_msgTypes[15]
+	mi := &file_internal_wire_wire_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1078,7 +1401,7 @@ func (x *Wait) String() string {
 func (*Wait) ProtoMessage() {}
 
 func (x *Wait) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[15]
+	mi := &file_internal_wire_wire_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1091,7 +1414,7 @@ func (x *Wait) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Wait.ProtoReflect.Descriptor instead.
 func (*Wait) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{15}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Wait) GetPosition() int32 {
@@ -1124,7 +1447,7 @@ type LocateRequest struct {
 
 func (x *LocateRequest) Reset() {
 	*x = LocateRequest{}
-	mi := &file_internal_wire_wire_proto_msgTypes[16]
+	mi := &file_internal_wire_wire_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1136,7 +1459,7 @@ func (x *LocateRequest) String() string {
 func (*LocateRequest) ProtoMessage() {}
 
 func (x *LocateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[16]
+	mi := &file_internal_wire_wire_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1149,7 +1472,7 @@ func (x *LocateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LocateRequest.ProtoReflect.Descriptor instead.
 func (*LocateRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{16}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *LocateRequest) GetId() string {
@@ -1171,7 +1494,7 @@ type Location struct {
 
 func (x *Location) Reset() {
 	*x = Location{}
-	mi := &file_internal_wire_wire_proto_msgTypes[17]
+	mi := &file_internal_wire_wire_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1183,7 +1506,7 @@ func (x *Location) String() string {
 func (*Location) ProtoMessage() {}
 
 func (x *Location) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_wire_proto_msgTypes[17]
+	mi := &file_internal_wire_wire_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1196,7 +1519,7 @@ func (x *Location) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Location.ProtoReflect.Descriptor instead.
 func (*Location) Descriptor() ([]byte, []int) {
-	return file_internal_wire_wire_proto_rawDescGZIP(), []int{17}
+	return file_internal_wire_wire_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Location) GetKeeper() string {
@@ -1223,18 +1546,38 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\bRequests\x12\x14\n" +
 	"\x05stamp\x18\x01 \x01(\x03R\x05stamp\x122\n" +
 	"\brequests\x18\x02 \x03(\v2\x16.slotd.wire.v1.RequestR\brequests\x12\x10\n" +
-	"\x03seq\x18\x03 \x01(\x04R\x03seq\"\xa4\x01\n" +
+	"\x03seq\x18\x03 \x01(\x04R\x03seq\"\xe4\x01\n" +
 	"\aRequest\x12*\n" +
 	"\x05hello\x18\x01 \x01(\v2\x14.slotd.wire.v1.HelloR\x05hello\x12$\n" +
 	"\x03ask\x18\x02 \x01(\v2\x12.slotd.wire.v1.AskR\x03ask\x12-\n" +
 	"\x06synced\x18\x04 \x01(\v2\x15.slotd.wire.v1.SyncedR\x06synced\x12\x18\n" +
-	"\arelease\x18\x05 \x01(\tR\arelease\"e\n" +
+	"\arelease\x18\x05 \x01(\tR\arelease\x12\x12\n" +
+	"\x04seal\x18\x06 \x01(\tR\x04seal\x12*\n" +
+	"\x05ended\x18\a \x01(\v2\x14.slotd.wire.v1.EndedR\x05ended\"P\n" +
+	"\x05Ended\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1c\n" +
+	"\thandovers\x18\x02 \x01(\rR\thandovers\x12\x19\n" +
+	"\blease_ms\x18\x03 \x01(\x03R\aleaseMs\"\xb9\x01\n" +
 	"\x05Hello\x12\x16\n" +
 	"\x06leader\x18\x01 \x01(\tR\x06leader\x12\x1a\n" +
 	"\binstance\x18\x02 \x01(\tR\binstance\x12\x14\n" +
 	"\x05epoch\x18\x03 \x01(\x04R\x05epoch\x12\x12\n" +
-	"\x04term\x18\x04 \x01(\x03R\x04term\"\b\n" +
-	"\x06Synced\"\x8a\x03\n" +
+	"\x04term\x18\x04 \x01(\x03R\x04term\x12 \n" +
+	"\vunderstands\x18\x05 \x03(\tR\vunderstands\x120\n" +
+	"\awitness\x18\x06 \x01(\v2\x16.slotd.wire.v1.WitnessR\awitness\"P\n" +
+	"\aWitness\x12\x16\n" +
+	"\x06serial\x18\x01 \x01(\x03R\x06serial\x12-\n" +
+	"\x06roster\x18\x02 \x01(\v2\x15.slotd.wire.v1.RosterR\x06roster\"s\n" +
+	"\x06Roster\x124\n" +
+	"\aleaders\x18\x01 \x03(\v2\x1a.slotd.wire.v1.RosterEntryR\aleaders\x12\x1d\n" +
+	"\n" +
+	"order_term\x18\x02 \x01(\x03R\torderTerm\x12\x14\n" +
+	"\x05stall\x18\x03 \x01(\tR\x05stall\"X\n" +
+	"\vRosterEntry\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
+	"\binstance\x18\x02 \x01(\tR\binstance\x12\x19\n" +
+	"\blease_ms\x18\x03 \x01(\x03R\aleaseMs\"\b\n" +
+	"\x06Synced\"\xbc\x03\n" +
 	"\x03Ask\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05round\x18\x02 \x01(\rR\x05round\x12*\n" +
@@ -1251,13 +1594,15 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\aunfreed\x18\f \x01(\bR\aunfreed\x12\x14\n" +
 	"\x05adopt\x18\r \x01(\bR\x05adopt\x12\x1a\n" +
 	"\battended\x18\x0e \x01(\bR\battended\x12\x14\n" +
-	"\x05early\x18\x0f \x01(\bR\x05early\"-\n" +
+	"\x05early\x18\x0f \x01(\bR\x05early\x12\x16\n" +
+	"\x06sealed\x18\x10 \x01(\bR\x06sealed\x12\x18\n" +
+	"\awritten\x18\x11 \x01(\bR\awritten\"-\n" +
 	"\x05Order\x12\x12\n" +
 	"\x04term\x18\x01 \x01(\x03R\x04term\x12\x10\n" +
 	"\x03seq\x18\x02 \x01(\x04R\x03seq\"K\n" +
 	"\aReplies\x12.\n" +
 	"\areplies\x18\x01 \x03(\v2\x14.slotd.wire.v1.ReplyR\areplies\x12\x10\n" +
-	"\x03seq\x18\x02 \x01(\x04R\x03seq\"\xd6\x03\n" +
+	"\x03seq\x18\x02 \x01(\x04R\x03seq\"\xb5\x04\n" +
 	"\x05Reply\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05round\x18\x02 \x01(\rR\x05round\x12+\n" +
@@ -1269,7 +1614,10 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\breleased\x18\b \x01(\v2\x17.slotd.wire.v1.ReleasedR\breleased\x12\x14\n" +
 	"\x05heard\x18\t \x01(\x03R\x05heard\x12,\n" +
 	"\x06placed\x18\v \x01(\v2\x14.slotd.wire.v1.GrantR\x06placed\x12\x1c\n" +
-	"\tcommitted\x18\f \x01(\bR\tcommitted\x12,\n" +
+	"\tcommitted\x18\f \x01(\bR\tcommitted\x12\x16\n" +
+	"\x06sealed\x18\r \x01(\bR\x06sealed\x12-\n" +
+	"\x06roster\x18\x0e \x01(\v2\x15.slotd.wire.v1.RosterR\x06roster\x12\x16\n" +
+	"\x06serial\x18\x0f \x01(\x03R\x06serial\x12,\n" +
 	"\aadopted\x18\n" +
 	" \x01(\v2\x12.slotd.wire.v1.AskR\aadopted\"\x1f\n" +
 	"\aRevoked\x12\x14\n" +
@@ -1338,101 +1686,110 @@ func file_internal_wire_wire_proto_rawDescGZIP() []byte {
 	return file_internal_wire_wire_proto_rawDescData
 }
 
-var file_internal_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
+var file_internal_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
 var file_internal_wire_wire_proto_goTypes = []any{
 	(*AwaitPolicyRequest)(nil),       // 0: slotd.wire.v1.AwaitPolicyRequest
 	(*Requests)(nil),                 // 1: slotd.wire.v1.Requests
 	(*Request)(nil),                  // 2: slotd.wire.v1.Request
-	(*Hello)(nil),                    // 3: slotd.wire.v1.Hello
-	(*Synced)(nil),                   // 4: slotd.wire.v1.Synced
-	(*Ask)(nil),                      // 5: slotd.wire.v1.Ask
-	(*Order)(nil),                    // 6: slotd.wire.v1.Order
-	(*Replies)(nil),                  // 7: slotd.wire.v1.Replies
-	(*Reply)(nil),                    // 8: slotd.wire.v1.Reply
-	(*Revoked)(nil),                  // 9: slotd.wire.v1.Revoked
-	(*Grant)(nil),                    // 10: slotd.wire.v1.Grant
-	(*Node)(nil),                     // 11: slotd.wire.v1.Node
-	(*Released)(nil),                 // 12: slotd.wire.v1.Released
-	(*ExplainRequest)(nil),           // 13: slotd.wire.v1.ExplainRequest
-	(*ExplainResponse)(nil),          // 14: slotd.wire.v1.ExplainResponse
-	(*Wait)(nil),                     // 15: slotd.wire.v1.Wait
-	(*LocateRequest)(nil),            // 16: slotd.wire.v1.LocateRequest
-	(*Location)(nil),                 // 17: slotd.wire.v1.Location
-	nil,                              // 18: slotd.wire.v1.ExplainResponse.WaitsEntry
-	(*v1.Error)(nil),                 // 19: slotd.v1.Error
-	(*v1.Ticket)(nil),                // 20: slotd.v1.Ticket
-	(*v1.ListTicketsRequest)(nil),    // 21: slotd.v1.ListTicketsRequest
-	(*v1.AdmitRequest)(nil),          // 22: slotd.v1.AdmitRequest
-	(*v1.GetTicketRequest)(nil),      // 23: slotd.v1.GetTicketRequest
-	(*v1.RenewTicketRequest)(nil),    // 24: slotd.v1.RenewTicketRequest
-	(*v1.ReleaseTicketRequest)(nil),  // 25: slotd.v1.ReleaseTicketRequest
-	(*v1.GetStatusRequest)(nil),      // 26: slotd.v1.GetStatusRequest
-	(*v1.GetActivityRequest)(nil),    // 27: slotd.v1.GetActivityRequest
-	(*v1.ListEntitiesRequest)(nil),   // 28: slotd.v1.ListEntitiesRequest
-	(*v1.GetResourceUseRequest)(nil), // 29: slotd.v1.GetResourceUseRequest
-	(*v1.Explanation)(nil),           // 30: slotd.v1.Explanation
-	(*v1.ListTicketsResponse)(nil),   // 31: slotd.v1.ListTicketsResponse
-	(*v1.Status)(nil),                // 32: slotd.v1.Status
-	(*v1.Activity)(nil),              // 33: slotd.v1.Activity
-	(*v1.SystemTables)(nil),          // 34: slotd.v1.SystemTables
-	(*v1.ResourceUses)(nil),          // 35: slotd.v1.ResourceUses
+	(*Ended)(nil),                    // 3: slotd.wire.v1.Ended
+	(*Hello)(nil),                    // 4: slotd.wire.v1.Hello
+	(*Witness)(nil),                  // 5: slotd.wire.v1.Witness
+	(*Roster)(nil),                   // 6: slotd.wire.v1.Roster
+	(*RosterEntry)(nil),              // 7: slotd.wire.v1.RosterEntry
+	(*Synced)(nil),                   // 8: slotd.wire.v1.Synced
+	(*Ask)(nil),                      // 9: slotd.wire.v1.Ask
+	(*Order)(nil),                    // 10: slotd.wire.v1.Order
+	(*Replies)(nil),                  // 11: slotd.wire.v1.Replies
+	(*Reply)(nil),                    // 12: slotd.wire.v1.Reply
+	(*Revoked)(nil),                  // 13: slotd.wire.v1.Revoked
+	(*Grant)(nil),                    // 14: slotd.wire.v1.Grant
+	(*Node)(nil),                     // 15: slotd.wire.v1.Node
+	(*Released)(nil),                 // 16: slotd.wire.v1.Released
+	(*ExplainRequest)(nil),           // 17: slotd.wire.v1.ExplainRequest
+	(*ExplainResponse)(nil),          // 18: slotd.wire.v1.ExplainResponse
+	(*Wait)(nil),                     // 19: slotd.wire.v1.Wait
+	(*LocateRequest)(nil),            // 20: slotd.wire.v1.LocateRequest
+	(*Location)(nil),                 // 21: slotd.wire.v1.Location
+	nil,                              // 22: slotd.wire.v1.ExplainResponse.WaitsEntry
+	(*v1.Error)(nil),                 // 23: slotd.v1.Error
+	(*v1.Ticket)(nil),                // 24: slotd.v1.Ticket
+	(*v1.ListTicketsRequest)(nil),    // 25: slotd.v1.ListTicketsRequest
+	(*v1.AdmitRequest)(nil),          // 26: slotd.v1.AdmitRequest
+	(*v1.GetTicketRequest)(nil),      // 27: slotd.v1.GetTicketRequest
+	(*v1.RenewTicketRequest)(nil),    // 28: slotd.v1.RenewTicketRequest
+	(*v1.ReleaseTicketRequest)(nil),  // 29: slotd.v1.ReleaseTicketRequest
+	(*v1.GetStatusRequest)(nil),      // 30: slotd.v1.GetStatusRequest
+	(*v1.GetActivityRequest)(nil),    // 31: slotd.v1.GetActivityRequest
+	(*v1.ListEntitiesRequest)(nil),   // 32: slotd.v1.ListEntitiesRequest
+	(*v1.GetResourceUseRequest)(nil), // 33: slotd.v1.GetResourceUseRequest
+	(*v1.Explanation)(nil),           // 34: slotd.v1.Explanation
+	(*v1.ListTicketsResponse)(nil),   // 35: slotd.v1.ListTicketsResponse
+	(*v1.Status)(nil),                // 36: slotd.v1.Status
+	(*v1.Activity)(nil),              // 37: slotd.v1.Activity
+	(*v1.SystemTables)(nil),          // 38: slotd.v1.SystemTables
+	(*v1.ResourceUses)(nil),          // 39: slotd.v1.ResourceUses
 }
 var file_internal_wire_wire_proto_depIdxs = []int32{
 	2,  // 0: slotd.wire.v1.Requests.requests:type_name -> slotd.wire.v1.Request
-	3,  // 1: slotd.wire.v1.Request.hello:type_name -> slotd.wire.v1.Hello
-	5,  // 2: slotd.wire.v1.Request.ask:type_name -> slotd.wire.v1.Ask
-	4,  // 3: slotd.wire.v1.Request.synced:type_name -> slotd.wire.v1.Synced
-	6,  // 4: slotd.wire.v1.Ask.order:type_name -> slotd.wire.v1.Order
-	10, // 5: slotd.wire.v1.Ask.running:type_name -> slotd.wire.v1.Grant
-	8,  // 6: slotd.wire.v1.Replies.replies:type_name -> slotd.wire.v1.Reply
-	4,  // 7: slotd.wire.v1.Reply.ready:type_name -> slotd.wire.v1.Synced
-	6,  // 8: slotd.wire.v1.Reply.queued:type_name -> slotd.wire.v1.Order
-	10, // 9: slotd.wire.v1.Reply.grant:type_name -> slotd.wire.v1.Grant
-	19, // 10: slotd.wire.v1.Reply.refused:type_name -> slotd.v1.Error
-	9,  // 11: slotd.wire.v1.Reply.revoked:type_name -> slotd.wire.v1.Revoked
-	12, // 12: slotd.wire.v1.Reply.released:type_name -> slotd.wire.v1.Released
-	10, // 13: slotd.wire.v1.Reply.placed:type_name -> slotd.wire.v1.Grant
-	5,  // 14: slotd.wire.v1.Reply.adopted:type_name -> slotd.wire.v1.Ask
-	6,  // 15: slotd.wire.v1.Grant.order:type_name -> slotd.wire.v1.Order
-	11, // 16: slotd.wire.v1.Grant.nodes:type_name -> slotd.wire.v1.Node
-	18, // 17: slotd.wire.v1.ExplainResponse.waits:type_name -> slotd.wire.v1.ExplainResponse.WaitsEntry
-	20, // 18: slotd.wire.v1.Location.orphan:type_name -> slotd.v1.Ticket
-	15, // 19: slotd.wire.v1.ExplainResponse.WaitsEntry.value:type_name -> slotd.wire.v1.Wait
-	1,  // 20: slotd.wire.v1.Arbiter.Session:input_type -> slotd.wire.v1.Requests
-	13, // 21: slotd.wire.v1.Arbiter.Explain:input_type -> slotd.wire.v1.ExplainRequest
-	5,  // 22: slotd.wire.v1.Arbiter.Examine:input_type -> slotd.wire.v1.Ask
-	21, // 23: slotd.wire.v1.Arbiter.Orphans:input_type -> slotd.v1.ListTicketsRequest
-	16, // 24: slotd.wire.v1.Arbiter.Locate:input_type -> slotd.wire.v1.LocateRequest
-	22, // 25: slotd.wire.v1.Peer.Admit:input_type -> slotd.v1.AdmitRequest
-	23, // 26: slotd.wire.v1.Peer.GetTicket:input_type -> slotd.v1.GetTicketRequest
-	24, // 27: slotd.wire.v1.Peer.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
-	25, // 28: slotd.wire.v1.Peer.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
-	21, // 29: slotd.wire.v1.Peer.ListTickets:input_type -> slotd.v1.ListTicketsRequest
-	26, // 30: slotd.wire.v1.Peer.GetStatus:input_type -> slotd.v1.GetStatusRequest
-	27, // 31: slotd.wire.v1.Peer.GetActivity:input_type -> slotd.v1.GetActivityRequest
-	28, // 32: slotd.wire.v1.Peer.GetScheduler:input_type -> slotd.v1.ListEntitiesRequest
-	0,  // 33: slotd.wire.v1.Peer.AwaitPolicy:input_type -> slotd.wire.v1.AwaitPolicyRequest
-	29, // 34: slotd.wire.v1.NodeView.GetResourceUse:input_type -> slotd.v1.GetResourceUseRequest
-	7,  // 35: slotd.wire.v1.Arbiter.Session:output_type -> slotd.wire.v1.Replies
-	14, // 36: slotd.wire.v1.Arbiter.Explain:output_type -> slotd.wire.v1.ExplainResponse
-	30, // 37: slotd.wire.v1.Arbiter.Examine:output_type -> slotd.v1.Explanation
-	31, // 38: slotd.wire.v1.Arbiter.Orphans:output_type -> slotd.v1.ListTicketsResponse
-	17, // 39: slotd.wire.v1.Arbiter.Locate:output_type -> slotd.wire.v1.Location
-	20, // 40: slotd.wire.v1.Peer.Admit:output_type -> slotd.v1.Ticket
-	20, // 41: slotd.wire.v1.Peer.GetTicket:output_type -> slotd.v1.Ticket
-	20, // 42: slotd.wire.v1.Peer.RenewTicket:output_type -> slotd.v1.Ticket
-	20, // 43: slotd.wire.v1.Peer.ReleaseTicket:output_type -> slotd.v1.Ticket
-	31, // 44: slotd.wire.v1.Peer.ListTickets:output_type -> slotd.v1.ListTicketsResponse
-	32, // 45: slotd.wire.v1.Peer.GetStatus:output_type -> slotd.v1.Status
-	33, // 46: slotd.wire.v1.Peer.GetActivity:output_type -> slotd.v1.Activity
-	34, // 47: slotd.wire.v1.Peer.GetScheduler:output_type -> slotd.v1.SystemTables
-	4,  // 48: slotd.wire.v1.Peer.AwaitPolicy:output_type -> slotd.wire.v1.Synced
-	35, // 49: slotd.wire.v1.NodeView.GetResourceUse:output_type -> slotd.v1.ResourceUses
-	35, // [35:50] is the sub-list for method output_type
-	20, // [20:35] is the sub-list for method input_type
-	20, // [20:20] is the sub-list for extension type_name
-	20, // [20:20] is the sub-list for extension extendee
-	0,  // [0:20] is the sub-list for field type_name
+	4,  // 1: slotd.wire.v1.Request.hello:type_name -> slotd.wire.v1.Hello
+	9,  // 2: slotd.wire.v1.Request.ask:type_name -> slotd.wire.v1.Ask
+	8,  // 3: slotd.wire.v1.Request.synced:type_name -> slotd.wire.v1.Synced
+	3,  // 4: slotd.wire.v1.Request.ended:type_name -> slotd.wire.v1.Ended
+	5,  // 5: slotd.wire.v1.Hello.witness:type_name -> slotd.wire.v1.Witness
+	6,  // 6: slotd.wire.v1.Witness.roster:type_name -> slotd.wire.v1.Roster
+	7,  // 7: slotd.wire.v1.Roster.leaders:type_name -> slotd.wire.v1.RosterEntry
+	10, // 8: slotd.wire.v1.Ask.order:type_name -> slotd.wire.v1.Order
+	14, // 9: slotd.wire.v1.Ask.running:type_name -> slotd.wire.v1.Grant
+	12, // 10: slotd.wire.v1.Replies.replies:type_name -> slotd.wire.v1.Reply
+	8,  // 11: slotd.wire.v1.Reply.ready:type_name -> slotd.wire.v1.Synced
+	10, // 12: slotd.wire.v1.Reply.queued:type_name -> slotd.wire.v1.Order
+	14, // 13: slotd.wire.v1.Reply.grant:type_name -> slotd.wire.v1.Grant
+	23, // 14: slotd.wire.v1.Reply.refused:type_name -> slotd.v1.Error
+	13, // 15: slotd.wire.v1.Reply.revoked:type_name -> slotd.wire.v1.Revoked
+	16, // 16: slotd.wire.v1.Reply.released:type_name -> slotd.wire.v1.Released
+	14, // 17: slotd.wire.v1.Reply.placed:type_name -> slotd.wire.v1.Grant
+	6,  // 18: slotd.wire.v1.Reply.roster:type_name -> slotd.wire.v1.Roster
+	9,  // 19: slotd.wire.v1.Reply.adopted:type_name -> slotd.wire.v1.Ask
+	10, // 20: slotd.wire.v1.Grant.order:type_name -> slotd.wire.v1.Order
+	15, // 21: slotd.wire.v1.Grant.nodes:type_name -> slotd.wire.v1.Node
+	22, // 22: slotd.wire.v1.ExplainResponse.waits:type_name -> slotd.wire.v1.ExplainResponse.WaitsEntry
+	24, // 23: slotd.wire.v1.Location.orphan:type_name -> slotd.v1.Ticket
+	19, // 24: slotd.wire.v1.ExplainResponse.WaitsEntry.value:type_name -> slotd.wire.v1.Wait
+	1,  // 25: slotd.wire.v1.Arbiter.Session:input_type -> slotd.wire.v1.Requests
+	17, // 26: slotd.wire.v1.Arbiter.Explain:input_type -> slotd.wire.v1.ExplainRequest
+	9,  // 27: slotd.wire.v1.Arbiter.Examine:input_type -> slotd.wire.v1.Ask
+	25, // 28: slotd.wire.v1.Arbiter.Orphans:input_type -> slotd.v1.ListTicketsRequest
+	20, // 29: slotd.wire.v1.Arbiter.Locate:input_type -> slotd.wire.v1.LocateRequest
+	26, // 30: slotd.wire.v1.Peer.Admit:input_type -> slotd.v1.AdmitRequest
+	27, // 31: slotd.wire.v1.Peer.GetTicket:input_type -> slotd.v1.GetTicketRequest
+	28, // 32: slotd.wire.v1.Peer.RenewTicket:input_type -> slotd.v1.RenewTicketRequest
+	29, // 33: slotd.wire.v1.Peer.ReleaseTicket:input_type -> slotd.v1.ReleaseTicketRequest
+	25, // 34: slotd.wire.v1.Peer.ListTickets:input_type -> slotd.v1.ListTicketsRequest
+	30, // 35: slotd.wire.v1.Peer.GetStatus:input_type -> slotd.v1.GetStatusRequest
+	31, // 36: slotd.wire.v1.Peer.GetActivity:input_type -> slotd.v1.GetActivityRequest
+	32, // 37: slotd.wire.v1.Peer.GetScheduler:input_type -> slotd.v1.ListEntitiesRequest
+	0,  // 38: slotd.wire.v1.Peer.AwaitPolicy:input_type -> slotd.wire.v1.AwaitPolicyRequest
+	33, // 39: slotd.wire.v1.NodeView.GetResourceUse:input_type -> slotd.v1.GetResourceUseRequest
+	11, // 40: slotd.wire.v1.Arbiter.Session:output_type -> slotd.wire.v1.Replies
+	18, // 41: slotd.wire.v1.Arbiter.Explain:output_type -> slotd.wire.v1.ExplainResponse
+	34, // 42: slotd.wire.v1.Arbiter.Examine:output_type -> slotd.v1.Explanation
+	35, // 43: slotd.wire.v1.Arbiter.Orphans:output_type -> slotd.v1.ListTicketsResponse
+	21, // 44: slotd.wire.v1.Arbiter.Locate:output_type -> slotd.wire.v1.Location
+	24, // 45: slotd.wire.v1.Peer.Admit:output_type -> slotd.v1.Ticket
+	24, // 46: slotd.wire.v1.Peer.GetTicket:output_type -> slotd.v1.Ticket
+	24, // 47: slotd.wire.v1.Peer.RenewTicket:output_type -> slotd.v1.Ticket
+	24, // 48: slotd.wire.v1.Peer.ReleaseTicket:output_type -> slotd.v1.Ticket
+	35, // 49: slotd.wire.v1.Peer.ListTickets:output_type -> slotd.v1.ListTicketsResponse
+	36, // 50: slotd.wire.v1.Peer.GetStatus:output_type -> slotd.v1.Status
+	37, // 51: slotd.wire.v1.Peer.GetActivity:output_type -> slotd.v1.Activity
+	38, // 52: slotd.wire.v1.Peer.GetScheduler:output_type -> slotd.v1.SystemTables
+	8,  // 53: slotd.wire.v1.Peer.AwaitPolicy:output_type -> slotd.wire.v1.Synced
+	39, // 54: slotd.wire.v1.NodeView.GetResourceUse:output_type -> slotd.v1.ResourceUses
+	40, // [40:55] is the sub-list for method output_type
+	25, // [25:40] is the sub-list for method input_type
+	25, // [25:25] is the sub-list for extension type_name
+	25, // [25:25] is the sub-list for extension extendee
+	0,  // [0:25] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_wire_proto_init() }
@@ -1446,7 +1803,7 @@ func file_internal_wire_wire_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_wire_proto_rawDesc), len(file_internal_wire_wire_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   19,
+			NumMessages:   23,
 			NumExtensions: 0,
 			NumServices:   3,
 		},

@@ -144,7 +144,7 @@ func (h *Hold) Take(ctx context.Context, startBy time.Time, committed func(wait 
 		err = ErrStaleGrant
 	}
 	if err != nil {
-		h.Release()
+		h.release(ctx, func() {}) // A frozen node must not keep the caller past its timeout.
 	}
 	return validUntil, err
 }
@@ -246,11 +246,14 @@ func (h *Hold) Outlast(ctx context.Context, listed func(instance string) bool, s
 func (h *Hold) Release() { h.ReleaseWhile(func() {}) }
 
 // ReleaseWhile is Release, and calls meanwhile once the nodes have been sent it.
-func (h *Hold) ReleaseWhile(meanwhile func()) {
+func (h *Hold) ReleaseWhile(meanwhile func()) { h.release(context.Background(), meanwhile) }
+
+// release stops waiting for the nodes' answers when ctx ends.
+func (h *Hold) release(ctx context.Context, meanwhile func()) {
 	h.Abandon()
 	sent := h.wire.Call(h.Nodes, h.releaseCall().forAll)
 	if meanwhile(); h.SlotsPerNode > 0 {
-		sent.Wait(context.Background(), politeWait)
+		sent.Wait(ctx, politeWait)
 	}
 }
 

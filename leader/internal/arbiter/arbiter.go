@@ -2,10 +2,13 @@ package arbiter
 
 import (
 	"context"
+	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/slotd/slotd/internal/feature"
 	"github.com/slotd/slotd/internal/process"
 	"github.com/slotd/slotd/internal/store"
 	"github.com/slotd/slotd/internal/wake"
@@ -31,7 +34,6 @@ const (
 type Arbiter struct {
 	wire.UnimplementedArbiterServer
 	proc      *process.Process
-	listing   *store.Registration
 	view      *view.View
 	agents    *agents.Pool
 	uplink    *uplink.Uplink
@@ -42,33 +44,50 @@ type Arbiter struct {
 	current atomic.Pointer[term]
 	began   wake.Broadcast
 	// yieldedAt is used by one term at a time, and between terms.
-	yieldedAt  time.Time
-	outOfSpace atomic.Bool
+	yieldedAt time.Time
+	// failure is why the last campaign or term failed, or nil.
+	failure atomic.Pointer[error]
+	// oversizedAt is when a batch that was too large was last logged, in Unix seconds.
+	oversizedAt atomic.Int64
 }
 
 // New registers the arbiter's service and metrics with the process. etcdQuota is
 // for an etcd that does not tell its own, and may be 0.
-func New(proc *process.Process, listing *store.Registration, v *view.View, pool *agents.Pool, up *uplink.Uplink, etcdQuota int64) *Arbiter {
-	a := &Arbiter{proc: proc, listing: listing, view: v, agents: pool, uplink: up, etcdQuota: etcdQuota}
+func New(proc *process.Process, v *view.View, pool *agents.Pool, up *uplink.Uplink, etcdQuota int64) *Arbiter {
+	a := &Arbiter{proc: proc, view: v, agents: pool, uplink: up, etcdQuota: etcdQuota}
 	a.metrics = newMetrics(a)
 	wire.RegisterArbiterServer(proc.GRPC, a)
 	return a
 }
 
-// OutOfSpace reports whether this leader's last campaign met a full etcd.
-func (a *Arbiter) OutOfSpace() bool { return a.outOfSpace.Load() }
+// Failure returns why this leader's last campaign or term failed, unless an arbiter has
+// served it since.
+func (a *Arbiter) Failure() error {
+	if failure := a.failure.Load(); failure != nil {
+		return *failure
+	}
+	return nil
+}
 
 // Run campaigns whenever the seat is free, until ctx ends. It then resigns.
 func (a *Arbiter) Run(ctx context.Context) {
-	var challenging sync.WaitGroup
-	defer challenging.Wait()
-	challenging.Go(func() { a.challenge(ctx) })
+	var running sync.WaitGroup
+	defer running.Wait()
+	running.Go(func() { a.challenge(ctx) })
+	running.Go(func() {
+		a.uplink.Changed.Await(ctx, func() bool {
+			if a.uplink.Ready() {
+				a.failure.Store(nil)
+			}
+			return false
+		})
+	})
 	self := a.proc.Self
-	var predecessor string
+	var predecessor store.Process
 	vacant := func() bool {
 		seat := a.view.Now().Arbiter
 		if seat.Term != 0 && seat.Instance != self.Instance {
-			predecessor = seat.Instance
+			predecessor = seat.Process
 			return false
 		}
 		return true
@@ -78,13 +97,23 @@ func (a *Arbiter) Run(ctx context.Context) {
 			continue
 		}
 		elected, err := a.proc.Store.Campaign(ctx, self)
-		if a.outOfSpace.Store(store.OutOfSpace(err)); err != nil {
-			pause = failurePause
+		pause = failurePause
+		switch {
+		case err != nil:
+			a.failure.Store(&err)
 			a.proc.Log.Debug("cannot stand for election", "error", err)
-		} else if pause = campaignPause; elected != nil {
-			err, predecessor = a.serve(ctx, elected, predecessor), ""
-			if elected.Resign(); ctx.Err() == nil {
-				pause = failurePause
+		case elected == nil:
+			pause = campaignPause
+		default:
+			err = a.serve(ctx, elected, predecessor)
+			if !errors.Is(err, errSeatLost) && !errors.Is(err, store.ErrDeposed) {
+				a.failure.Store(&err)
+			}
+			if elected.BytesWritten() > 0 {
+				predecessor = store.Process{} // Until then the tally in etcd is still the predecessor's.
+			}
+			elected.Resign()
+			if ctx.Err() == nil {
 				a.proc.Log.Warn("no longer the arbiter", "term", elected.Number, "reason", err)
 			}
 		}
@@ -124,7 +153,7 @@ func (a *Arbiter) stay() bool {
 }
 
 // serve rebuilds the state from etcd and runs the term to its end.
-func (a *Arbiter) serve(parent context.Context, elected *store.Term, predecessor string) error {
+func (a *Arbiter) serve(parent context.Context, elected *store.Term, predecessor store.Process) error {
 	var holding sync.WaitGroup
 	defer holding.Wait()
 	ctx, end := context.WithCancelCause(parent)
@@ -133,7 +162,7 @@ func (a *Arbiter) serve(parent context.Context, elected *store.Term, predecessor
 		elected.Hold(ctx, a.stay)
 		end(errSeatLost)
 	})
-	grants, err := elected.Grants(ctx)
+	grants, err := elected.Load(ctx)
 	if err != nil {
 		return err
 	}
@@ -141,15 +170,12 @@ func (a *Arbiter) serve(parent context.Context, elected *store.Term, predecessor
 	if err != nil {
 		return err
 	}
-	lapsed, err := a.listing.Lapsed(ctx)
-	if err != nil {
-		return err
-	}
 	cluster := a.view.Now()
 	takeover := Takeover{
 		Term: elected.Number, Policy: cluster.Rules.Policy, Nodes: cluster.Online, Grants: grants, RateLimited: rateLimited,
-		Leaders: awaited(cluster, predecessor, lapsed),
+		Witness: a.uplink.Witness(), StaleTally: predecessor.Instance != "" && !predecessor.Understands.Has(feature.Tally),
 	}
+	takeover.Leaders = awaited(cluster, predecessor.Instance, grants.Tally == nil)
 	t := newTerm(a, elected, cluster, NewCore(time.Now(), takeover))
 	a.metrics.elections.Inc()
 	a.proc.Log.Info("elected arbiter", "term", elected.Number, "tickets", len(grants.Keyed)+len(grants.Journaled))
@@ -160,17 +186,19 @@ func (a *Arbiter) serve(parent context.Context, elected *store.Term, predecessor
 }
 
 // awaited returns the leaders to hear from before granting. The predecessor is
-// probably dead, though still listed. But if this leader's own key has lapsed, so
-// may the tickets' have, and then only their leaders know what runs.
-func awaited(cluster *view.Snapshot, predecessor string, lapsed bool) (instances []string) {
-	leaders := cluster.Leaders
-	if lapsed {
-		leaders = cluster.KnownLeaders()
+// probably dead, though still listed. But without a tally etcd may have lost keys, the
+// leaders' among them, and then only those leaders know what runs.
+func awaited(cluster *view.Snapshot, predecessor string, untallied bool) []string {
+	if untallied {
+		return instancesOf(cluster.KnownLeaders())
 	}
-	for _, l := range leaders {
-		if lapsed || l.Instance != predecessor {
-			instances = append(instances, l.Instance)
-		}
+	return slices.DeleteFunc(instancesOf(cluster.Leaders), func(instance string) bool { return instance == predecessor })
+}
+
+func instancesOf(leaders []store.Leader) []string {
+	instances := make([]string, len(leaders))
+	for i, l := range leaders {
+		instances[i] = l.Instance
 	}
 	return instances
 }

@@ -22,12 +22,49 @@ func (c *Core) CommitDue(now time.Time) bool {
 // asking again; if it fails, the term is over.
 func (c *Core) NextCommit(now time.Time) *store.Batch {
 	for c.CommitDue(now) {
-		if batch := c.journal.take(now); batch.Writes() > 0 {
+		tallyDue := c.journal.tallyDue
+		batch := c.journal.take(now)
+		if batch.Writes() > 0 || tallyDue {
+			batch.Tally = c.nextTally(now)
 			c.placeEarly(batch)
 			return batch
 		}
+		c.runDeferred() // The changes cancelled each other out, so etcd is up to date.
 	}
 	return nil
+}
+
+// deferred is something to do once etcd has the first so many changes of the term.
+type deferred struct {
+	changes uint64
+	do      func()
+}
+
+// AfterCommit calls do once etcd has every change made so far, which may be at once.
+// What do says is then true for the next arbiter too.
+func (c *Core) AfterCommit(now time.Time, do func()) {
+	if c.written == c.journal.queued {
+		do()
+		return
+	}
+	c.journal.hasten(now)
+	c.deferred = append(c.deferred, deferred{c.journal.queued, do})
+}
+
+// sendAfterCommit is for a reply that etcd must not contradict.
+func (c *Core) sendAfterCommit(now time.Time, s *Session, reply *wire.Reply) {
+	c.AfterCommit(now, func() { c.send(s, reply) })
+}
+
+// runDeferred is called when etcd has all that the journal has handed out.
+func (c *Core) runDeferred() {
+	c.written = c.journal.taken
+	for len(c.deferred) > 0 && c.deferred[0].changes <= c.written {
+		do := c.deferred[0].do
+		c.deferred[0] = deferred{}
+		c.deferred = c.deferred[1:]
+		do()
+	}
 }
 
 // unannounced yields the tickets that wait for the batch.
@@ -59,15 +96,18 @@ func (c *Core) placeEarly(batch *store.Batch) {
 
 // Committed announces the grants of the batch that still stand.
 func (c *Core) Committed(batch *store.Batch) {
+	c.committedSerial = batch.Tally.Serial
+	c.runDeferred()
 	for t := range c.unannounced(batch) {
 		reply := &wire.Reply{Committed: t.placed}
 		if !t.placed {
 			reply.Grant = t.wireGrant()
 		}
 		if r := t.record; t.adopted {
-			reply.Adopted = &wire.Ask{Workload: r.Workload, Org: r.Org, User: r.User, Actor: r.Actor, Label: r.Label, LeaseMs: r.LeaseMillis, Attended: r.Attended}
+			reply.Adopted = &wire.Ask{
+				Workload: r.Workload, Org: r.Org, User: r.User, Actor: r.Actor, Label: r.Label, LeaseMs: r.LeaseMillis, Attended: r.Attended, Sealed: r.Sealed,
+			}
 		}
-		c.sendDenials(t)
 		t.announced, t.adopted, t.placed, t.nodes = true, false, false, nil
 		c.reply(t, reply)
 	}
@@ -86,6 +126,9 @@ func (t *ticket) wireGrant() *wire.Grant {
 
 // Keyed returns the number of tickets' keys that etcd has while no commit is in flight.
 func (c *Core) Keyed() int { return len(c.journal.keyed) }
+
+// RepairTally has the tally written again.
+func (c *Core) RepairTally() { c.journal.tallyDue = true }
 
 // Repair takes the IDs of the keys that etcd really has, while no commit is in
 // flight. It puts back what someone has deleted, and deletes what someone has put.

@@ -20,16 +20,32 @@ import (
 // waiters. Granting sooner would let the first to connect jump the queue.
 const takeoverWait = 500 * time.Millisecond
 
+// maxStoredBytes bounds what the running tickets take in etcd. It is an eighth of
+// etcd's default quota, which leaves room for the history that awaits compaction.
+const maxStoredBytes = 256 << 20
+
 // Core is the state of one term. After any calls that report events, call
 // Decide, then send what Flush yields, and write what NextCommit returns.
 type Core struct {
 	term      int64
 	scheduler *scheduler.Scheduler
 	nodes     map[string]*wire.Node // online, by name
-	leaders   map[string]*leader    // by instance; those with a session or a ticket
+	leaders   map[string]*leader    // by instance; those with a session or a ticket, or unaccounted
 	tickets   map[string]*ticket
-	journal   journal
-	seq       uint64
+	// storedBytes is the sum of the granted tickets' bytes.
+	storedBytes int
+	// ended has the adopted tickets that have lately ended, by ID.
+	ended map[string]tombstone
+	accounts
+
+	journal journal
+	// written is the number of the journal's changes that etcd has.
+	written  uint64
+	deferred []deferred
+
+	// lastOrder is the latest place given out. Its term is this one's number, unless
+	// etcd has gone back in time and earlier terms had higher ones.
+	lastOrder scheduler.Order
 	// rateLimited is true once etcd is sure to know that tokens have been spent.
 	rateLimited bool
 
@@ -64,6 +80,8 @@ type ticket struct {
 
 type granted struct {
 	record *store.Ticket
+	// bytes is what the record took when it was first counted.
+	bytes int
 	// nodes are the record's, until the grant is announced.
 	nodes []*wire.Node
 	// stamp is its session's at the grant.
@@ -72,9 +90,7 @@ type granted struct {
 	placed bool
 	// adopted is true until its new leader has been told.
 	adopted bool
-	// denials wait until the move is in etcd.
-	denials []denial
-	// probeAt is when to ask its agents next, while it is an orphan.
+	// probeAt is when its agents may be asked again, while it is an orphan.
 	probeAt time.Time
 	probe   *Probe
 }
@@ -89,34 +105,43 @@ type Takeover struct {
 	RateLimited bool
 	// Leaders is the instances that are expected to connect.
 	Leaders []string
+	// Witness is what the new arbiter's own leader remembers, or nil.
+	Witness *wire.Witness
+	// StaleTally is true if the last arbiter was of a release that keeps no tally.
+	StaleTally bool
 }
 
 // NewCore begins a term. Each ticket counts until its leader or its agents say
 // that it is over.
 func NewCore(now time.Time, t Takeover) *Core {
 	c := &Core{
-		term: t.Term, scheduler: scheduler.New(t.Policy), journal: newJournal(now, t.Term, t.Grants),
-		leaders: map[string]*leader{}, tickets: map[string]*ticket{},
+		term: t.Term, scheduler: scheduler.New(t.Policy), lastOrder: scheduler.Order{Term: t.Term},
+		leaders: map[string]*leader{}, tickets: map[string]*ticket{}, ended: map[string]tombstone{},
 		awaited: map[string]bool{}, began: now,
 	}
-	if c.SetNodes(t.Nodes); t.RateLimited {
-		c.scheduler.EmptyBuckets(now)
-		c.rateLimited = true
-	}
+	c.SetNodes(t.Nodes)
 	for _, instance := range t.Leaders {
 		c.awaited[instance] = true
 	}
+	c.journal = newJournal(now, t.Term, t.Grants)
 	for _, record := range slices.Concat(t.Grants.Keyed, t.Grants.Journaled) {
-		restored := c.add(record.ID, c.leader(record.Leader, record.LeaderInstance))
-		c.restore(restored, record)
-		restored.orphan(now)
+		c.restore(c.add(record.ID, c.leader(now, record.Leader, record.LeaderInstance)), record)
+	}
+	c.openAccounts(now, t)
+	c.rateLimited = t.RateLimited || (t.Grants.Tally != nil && t.Grants.Tally.RateLimited)
+	c.journal.rateLimited = c.rateLimited && !t.RateLimited // Its key was deleted.
+	// An etcd that has lost keys may have lost both records of spent tokens.
+	if c.rateLimited || c.stalled() {
+		c.scheduler.EmptyBuckets(now)
 	}
 	return c
 }
 
 // restore counts a ticket that runs already.
 func (c *Core) restore(t *ticket, record *store.Ticket) {
-	t.granted, t.lease, t.announced = &granted{record: record}, record.Lease(), true
+	t.lease = record.Lease()
+	t.announced = true
+	c.charge(t, &granted{record: record, bytes: record.Bytes()})
 	seats := make([]scheduler.Seat, len(record.Nodes))
 	for i, n := range record.Nodes {
 		seats[i] = scheduler.Seat{Node: n.Name, Lane: n.Lane}
@@ -125,6 +150,13 @@ func (c *Core) restore(t *ticket, record *store.Ticket) {
 		Query: scheduler.Query{ID: record.ID, Workload: record.Workload, Org: record.Org, User: record.User, Actor: record.Actor},
 		Seats: seats, SlotsPerNode: record.SlotsPerNode(), Since: record.StartedAt, Bypass: record.Bypass,
 	})
+}
+
+// charge makes the ticket a granted one, and counts its bytes and its lease.
+func (c *Core) charge(t *ticket, g *granted) {
+	t.granted = g
+	c.storedBytes += g.bytes
+	c.addLease(t.owner, t.lease)
 }
 
 // SetNodes replaces the online nodes.
@@ -146,6 +178,7 @@ func (c *Core) SetPolicy(now time.Time, p *policy.Policy) {
 
 // Decide grants what can run.
 func (c *Core) Decide(now time.Time) {
+	c.sendRoster()
 	if !c.granting {
 		if len(c.awaited) > 0 && now.Sub(c.began) < takeoverWait {
 			return
@@ -153,17 +186,22 @@ func (c *Core) Decide(now time.Time) {
 		c.granting = true
 		for _, l := range c.sortedLeaders() {
 			if l.session != nil && l.session.synced {
-				c.ready(l.session)
+				c.ready(now, l.session)
 			}
 		}
 	}
-	for d, ok := c.scheduler.Next(now); ok; d, ok = c.scheduler.Next(now) {
+	for !c.stalled() {
+		d, ok := c.scheduler.Next(now)
+		if !ok {
+			break
+		}
 		if d.Refusal != nil {
 			c.refuse(now, c.tickets[d.ID], apierr.New(d.Refusal.Code, "%v", d.Refusal))
 		} else {
 			c.grant(now, c.tickets[d.ID], d.Grant)
 		}
 	}
+	c.sendRoster() // A grant may have a longer lease than any before.
 	for _, t := range c.arrivals {
 		if c.tickets[t.id] == t && t.granted == nil {
 			t.queued = true
@@ -177,10 +215,14 @@ func (c *Core) Decide(now time.Time) {
 // WakeAt returns when to call Decide and NextCommit even if nothing happens, or the
 // zero time. It leaves out a commit that is due already.
 func (c *Core) WakeAt(now time.Time) time.Time {
-	if at := c.journal.nextAt(now); at.After(now) {
-		return scheduler.Earlier(c.scheduler.WakeAt(), at)
+	var wakeAt time.Time
+	if !c.stalled() {
+		wakeAt = c.scheduler.WakeAt()
 	}
-	return c.scheduler.WakeAt()
+	if at := c.journal.nextAt(now); at.After(now) {
+		return scheduler.Earlier(wakeAt, at)
+	}
+	return wakeAt
 }
 
 func queryOf(ask *wire.Ask) scheduler.Query {
@@ -208,8 +250,9 @@ func (c *Core) ask(now time.Time, s *Session, ask *wire.Ask) {
 		q.Order = cmp.Or(q.Order, t.order)
 		c.remove(now, t)
 	case ask.GetOrder() == nil:
-		c.seq++
-		q.Order, enqueue = scheduler.Order{Term: c.term, Seq: c.seq}, c.scheduler.Enqueue
+		c.lastOrder.Seq++
+		q.Order = c.lastOrder
+		enqueue = c.scheduler.Enqueue
 	}
 	t := c.addAsked(s, ask)
 	t.order = q.Order
@@ -233,11 +276,38 @@ func (c *Core) grant(now time.Time, t *ticket, g scheduler.Grant) {
 			nodes[i].Lane = int32(seat.Lane)
 		}
 	}
-	t.granted = &granted{record: t.recordOf(g, nodes), nodes: nodes, stamp: t.session.stamp}
+	record := t.recordOf(g, nodes)
+	bytes := record.Bytes()
+	if refusal := c.checkRoom(bytes, len(nodes)); refusal != nil {
+		c.refuse(now, t, refusal)
+		return
+	}
+	c.charge(t, &granted{record: record, bytes: bytes, nodes: nodes, stamp: t.session.stamp})
 	if !c.rateLimited && c.scheduler.RateLimited(g.Workload) {
 		c.rateLimited, c.journal.rateLimited = true, true
 	}
 	c.journal.put(now, t.record)
+}
+
+// checkRoom refuses a grant that etcd has no room for.
+func (c *Core) checkRoom(bytes, nodes int) *apiv1.Error {
+	if tooLarge := CheckTicketSize(bytes, nodes); tooLarge != nil {
+		return tooLarge
+	}
+	if c.storedBytes+bytes > maxStoredBytes {
+		return apierr.New(apiv1.CodeQueueFull, "the running tickets take all of the %d MiB that they may have in etcd: try again later, "+
+			"or make tickets smaller with shorter labels and actors or a lower max_nodes_per_query", maxStoredBytes>>20)
+	}
+	return nil
+}
+
+// CheckTicketSize refuses a ticket that would not fit in one write to etcd.
+func CheckTicketSize(bytes, nodes int) *apiv1.Error {
+	if bytes <= store.MaxTicketBytes {
+		return nil
+	}
+	return apierr.New(apiv1.CodeTooLarge, "on %d nodes the ticket would take %d bytes in etcd, and may take %d: choose fewer with node_selection and max_nodes_per_query",
+		nodes, bytes, store.MaxTicketBytes)
 }
 
 func (t *ticket) recordOf(g scheduler.Grant, nodes []*wire.Node) *store.Ticket {
@@ -262,8 +332,12 @@ func (c *Core) add(id string, owner *leader) *ticket {
 func (c *Core) remove(now time.Time, t *ticket) {
 	c.scheduler.Remove(now, t.id)
 	if t.granted != nil {
-		c.sendDenials(t)
+		c.storedBytes -= t.bytes
+		t.owner.dropLease(t.lease)
 		c.journal.delete(now, t.id)
+		if t.record.Handovers > 0 {
+			c.bury(now, t.id, t.record.Handovers, t.lease)
+		}
 	}
 	delete(c.tickets, t.id)
 	delete(t.owner.tickets, t.id)

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/slotd/slotd/internal/feature"
 	"github.com/slotd/slotd/internal/store"
 	"github.com/slotd/slotd/internal/testkit"
 	"github.com/slotd/slotd/internal/wire"
@@ -23,6 +24,9 @@ type stage struct {
 	stored map[string]*store.Ticket
 	epoch  uint64
 	orders map[string]*wire.Order // as told to the leaders
+	// tally is the last that was written, and witness what the next arbiter remembers.
+	tally   *store.Tally
+	witness *wire.Witness
 }
 
 func newStage(t *testing.T, slots bool) *stage {
@@ -41,7 +45,8 @@ func (s *stage) takeOver(awaited ...string) {
 		term = s.term + 1
 	}
 	s.Core = NewCore(s.now, Takeover{
-		Term: term, Policy: testkit.WorkGroups(s.t, settings...), Grants: store.Grants{Keyed: slices.Collect(maps.Values(s.stored))}, Leaders: awaited,
+		Term: term, Policy: testkit.WorkGroups(s.t, settings...), Grants: store.Grants{Keyed: slices.Collect(maps.Values(s.stored)), Tally: s.tally},
+		Leaders: awaited, Witness: s.witness,
 		Nodes: []store.Node{{Process: store.Process{Name: "n", Instance: "i"}, Slots: 16}},
 	})
 }
@@ -49,7 +54,7 @@ func (s *stage) takeOver(awaited ...string) {
 func (s *stage) connect(leader string, requests ...*wire.Request) *Session {
 	s.t.Helper()
 	s.epoch++
-	session, err := s.Connect(s.now, &wire.Hello{Leader: leader, Instance: leader, Epoch: s.epoch, Term: s.term})
+	session, err := s.Connect(s.now, &wire.Hello{Leader: leader, Instance: leader, Epoch: s.epoch, Term: s.term, Understands: feature.Own()})
 	testkit.OK(s.t, err)
 	s.tell(session, append(requests, &wire.Request{Synced: &wire.Synced{}})...)
 	return session
@@ -81,6 +86,7 @@ func (s *stage) write(batch *store.Batch) {
 	for _, id := range batch.Delete {
 		delete(s.stored, id)
 	}
+	s.tally = &batch.Tally
 	s.Committed(batch)
 }
 
@@ -265,7 +271,7 @@ func TestNobodyIsDeniedATicketUntilItsMoveIsWritten(t *testing.T) {
 	s.connect("C", adopt)
 	s.want("")
 	s.commit()
-	s.want("revoked q, refused q, grant q/1")
+	s.want("grant q/1, revoked q, refused q")
 }
 
 func TestAPlacedGrantCountsThoughItsLeaderIsLostBeforeTheCommit(t *testing.T) {

@@ -30,8 +30,9 @@ func (a *Arbiter) Examine(ctx context.Context, ask *wire.Ask) (*apiv1.Explanatio
 	}
 	var outlook scheduler.Outlook
 	var rules *policy.Policy
-	known := true
+	known, stall := true, ""
 	t.step(func(now time.Time) {
+		stall = t.core.Stall()
 		if rules = t.cluster.Rules.Policy; ask.GetId() != "" {
 			outlook, known = t.core.scheduler.Examine(now, ask.GetId())
 		} else {
@@ -39,6 +40,8 @@ func (a *Arbiter) Examine(ctx context.Context, ask *wire.Ask) (*apiv1.Explanatio
 		}
 	})
 	switch {
+	case stall != "":
+		return nil, apierr.Unavailable("%s", stall)
 	case !known && ask.GetId() == "":
 		return nil, apierr.Unavailable("the arbiter has only just been elected: try again")
 	case !known:
@@ -52,7 +55,8 @@ func (c *Core) preview(now time.Time, ask *wire.Ask) (scheduler.Outlook, bool) {
 		return scheduler.Outlook{}, false
 	}
 	q := queryOf(ask)
-	q.Order = scheduler.Order{Term: c.term, Seq: c.seq + 1}
+	q.Order = c.lastOrder
+	q.Order.Seq++
 	return c.scheduler.Preview(now, q), true
 }
 

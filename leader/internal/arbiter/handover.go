@@ -4,65 +4,107 @@ import (
 	"time"
 
 	"github.com/slotd/slotd/internal/apierr"
+	"github.com/slotd/slotd/internal/feature"
 	"github.com/slotd/slotd/internal/scheduler"
 	"github.com/slotd/slotd/internal/wire"
 )
 
-// hold takes a leader's word that a ticket runs.
-func (c *Core) hold(now time.Time, s *Session, ask *wire.Ask) {
+// claim answers a leader's word that a ticket runs.
+//
+// The leader may have been frozen while another adopted the ticket and ended it. So a
+// ticket that the arbiter lacks has ended, unless there is a reason why it would be
+// missing. Every denial waits for etcd: if etcd still named this leader, the next
+// arbiter would take its silence about the ticket for the ticket's end.
+func (c *Core) claim(now time.Time, s *Session, ask *wire.Ask) {
 	t, running := c.tickets[ask.GetId()], ask.GetRunning()
 	switch {
+	case t != nil && t.granted != nil && running.GetHandovers() > t.record.Handovers:
+		// etcd has lost the move to this leader, and a former one was believed first.
+		c.revoke(now, t, true)
+		c.recount(now, s, ask)
 	case t != nil && t.owner == s.leader && t.announced:
-		t.session, t.round, t.probe = s, ask.GetRound(), nil
-	case t == nil && (running.GetBypass() || ask.GetUnfreed()):
-		// It never asked, or someone has deleted its key.
-		t = c.addAsked(s, ask)
-		record := t.recordOf(scheduler.Grant{Query: queryOf(ask), SlotsPerNode: int(running.GetSlotsPerNode()), Since: now, Bypass: running.GetBypass()}, running.GetNodes())
-		record.Handovers = running.GetHandovers()
-		c.restore(t, record)
-		c.journal.put(now, record)
+		t.session = s
+		t.round = ask.GetRound()
+		t.probe = nil
+	case t == nil && c.mayBeMissing(s.leader, ask) && !c.isBuried(ask):
+		c.recount(now, s, ask)
 	default:
-		c.deny(s, t, &wire.Reply{Id: ask.GetId(), Round: ask.GetRound(), Revoked: &wire.Revoked{Moved: t != nil}})
+		c.sendAfterCommit(now, s, &wire.Reply{Id: ask.GetId(), Round: ask.GetRound(), Revoked: &wire.Revoked{Moved: t != nil}})
+		return
+	}
+	if ask.GetSealed() {
+		c.markSealed(now, c.tickets[ask.GetId()])
+	}
+	if running.GetBypass() && !ask.GetWritten() {
+		c.sendAfterCommit(now, s, &wire.Reply{Id: ask.GetId(), Round: ask.GetRound(), Committed: true})
 	}
 }
 
-// deny tells a leader that a ticket is not its own. While a move is on its way to
-// etcd, that has to wait: etcd may still name this leader, and the next arbiter
-// would take its silence about the ticket for the ticket's end.
-func (c *Core) deny(s *Session, t *ticket, reply *wire.Reply) {
-	if t != nil && t.granted != nil && t.adopted {
-		t.denials = append(t.denials, denial{s, reply})
-	} else {
-		c.send(s, reply)
+// mayBeMissing reports whether a ticket could run although the arbiter lacks it.
+func (c *Core) mayBeMissing(l *leader, ask *wire.Ask) bool {
+	switch {
+	case l.unaccounted:
+		return true // etcd has lost keys.
+	case ask.GetRunning().GetBypass() && !ask.GetWritten():
+		return true // It never asked.
+	default:
+		return c.untallied && c.awaited[l.instance] && ask.GetUnfreed() // There is no telling whether etcd has lost keys.
 	}
 }
 
-type denial struct {
-	to    *Session
-	reply *wire.Reply
+// recount counts a claimed ticket, and puts it in etcd.
+func (c *Core) recount(now time.Time, s *Session, ask *wire.Ask) {
+	t, running := c.addAsked(s, ask), ask.GetRunning()
+	grant := scheduler.Grant{Query: queryOf(ask), SlotsPerNode: int(running.GetSlotsPerNode()), Since: now, Bypass: running.GetBypass()}
+	record := t.recordOf(grant, running.GetNodes())
+	record.Handovers = running.GetHandovers()
+	c.restore(t, record)
+	c.journal.put(now, record)
 }
 
-func (c *Core) sendDenials(t *ticket) {
-	for _, d := range t.denials {
-		c.send(d.to, d.reply)
+// revoke stops counting a ticket whose leader holds it in error, and tells that leader.
+func (c *Core) revoke(now time.Time, t *ticket, moved bool) {
+	c.remove(now, t)
+	if t.session != nil {
+		c.sendAfterCommit(now, t.session, &wire.Reply{Id: t.id, Round: t.round, Revoked: &wire.Revoked{Moved: moved}})
 	}
-	t.denials = nil
 }
 
 // adopt gives an orphan to the leader that its holder has turned to. The ticket
 // counts all the while, and the leader hears once etcd knows of the move.
 func (c *Core) adopt(now time.Time, s *Session, ask *wire.Ask) {
 	t := c.tickets[ask.GetId()]
-	if t == nil || !t.announced || t.owner != s.leader && t.owner.session != nil {
-		c.deny(s, t, &wire.Reply{Id: ask.GetId(), Round: ask.GetRound(), Refused: apierr.Unavailable("the ticket is no orphan")})
+	refuse := func(why string) {
+		c.sendAfterCommit(now, s, &wire.Reply{Id: ask.GetId(), Round: ask.GetRound(), Refused: apierr.Unavailable("%s", why)})
+	}
+	if t == nil || !t.announced || (t.owner != s.leader && t.owner.session != nil) {
+		refuse("the ticket is no orphan")
 		return
 	}
-	delete(t.owner.tickets, t.id)
-	c.forgetIfIdle(t.owner)
+	if t.record.Sealed {
+		// A leader that missed the seal would let the ticket run again.
+		if err := s.understands.Require("leader "+s.leader.name, feature.Seal); err != nil {
+			refuse(err.Error())
+			return
+		}
+	}
+	former := t.owner
+	former.dropLease(t.lease)
+	delete(former.tickets, t.id)
+	c.forgetIfIdle(former)
+
 	record := *t.record
-	record.Leader, record.LeaderInstance, record.Handovers = s.leader.name, s.leader.instance, record.Handovers+1
-	t.owner, t.session, t.round, t.probe, t.record, t.adopted = s.leader, s, ask.GetRound(), nil, &record, true
+	record.Leader = s.leader.name
+	record.LeaderInstance = s.leader.instance
+	record.Handovers++
+	t.record = &record
+	t.owner = s.leader
+	t.session = s
+	t.round = ask.GetRound()
+	t.probe = nil
+	t.adopted = true
 	s.leader.tickets[t.id] = t
+	c.addLease(s.leader, t.lease)
 	c.journal.put(now, t.record)
 }
 

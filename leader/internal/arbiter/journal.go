@@ -39,6 +39,10 @@ type journal struct {
 	dueAt time.Time
 	// rateLimited is true while etcd has to be told that tokens are being spent.
 	rateLimited bool
+	// tallyDue is true while the tally has to be written, even with nothing else.
+	tallyDue bool
+	// queued counts all that has ever joined order, and taken all that has left it.
+	queued, taken uint64
 
 	// The rest includes the commit in flight. A ticket is keyed or logged, never both.
 	keyed   map[string]bool
@@ -90,12 +94,19 @@ func (j *journal) set(due time.Time, id string, record *store.Ticket) {
 	}
 	if _, queued := j.pending[id]; !queued {
 		j.order = append(j.order, id)
+		j.queued++
 	}
 	j.pending[id] = record
 }
 
+// hasten ends the wait of pending ends for a grant, because someone waits for them.
+func (j *journal) hasten(now time.Time) { j.dueAt = scheduler.Earlier(j.dueAt, now) }
+
 // nextAt returns when take has something to write, or the zero time.
 func (j *journal) nextAt(now time.Time) (at time.Time) {
+	if j.tallyDue {
+		return now
+	}
 	if len(j.order) > 0 {
 		at = j.dueAt
 	}
@@ -117,6 +128,7 @@ type leaver struct {
 func (j *journal) take(now time.Time) *store.Batch {
 	b := &store.Batch{RateLimited: j.rateLimited}
 	j.rateLimited = false
+	j.tallyDue = false
 	fresh, leavers := j.takePending(b)
 	if j.from == 0 || len(fresh) < j.from {
 		for _, record := range fresh {
@@ -144,7 +156,7 @@ func (j *journal) takePending(b *store.Batch) (fresh []*store.Ticket, leavers []
 	for _, id := range j.order[:min(len(j.order), maxCommitTickets)] {
 		record := j.pending[id]
 		if room -= store.EndBytes(id); record != nil {
-			room -= record.EntryBytes()
+			room -= record.Bytes()
 		}
 		if room < 0 && taken > 0 {
 			break
@@ -165,6 +177,7 @@ func (j *journal) takePending(b *store.Batch) (fresh []*store.Ticket, leavers []
 			delete(j.keyed, id)
 		}
 	}
+	j.taken += uint64(taken)
 	if taken == len(j.order) {
 		j.order = j.order[:0]
 	} else {

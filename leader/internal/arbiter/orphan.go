@@ -23,24 +23,28 @@ type Probe struct {
 	Nodes  []*wire.Node
 }
 
-func (t *ticket) orphan(now time.Time) {
-	// The leader stops trusting a grant after GrantLife by its own clock. The
-	// margin covers a difference in the clocks' speeds.
-	life := wire.GrantLife(t.lease)
-	t.probeAt, t.probe = now.Add(life+life/50), nil
+// countedFor returns how long a ticket counts after its leader's session has ended.
+// The leader stops trusting a grant after GrantLife by its own clock. The margin
+// covers a difference in the clocks' speeds.
+func countedFor(lease time.Duration) time.Duration {
+	life := wire.GrantLife(lease)
+	return life + life/50
 }
 
 // Tick closes silent sessions, and returns the probes that are due. Answer each
 // with Probed.
 func (c *Core) Tick(now time.Time) (probes []*Probe) {
+	c.forgetTombstones(now)
 	for _, l := range c.sortedLeaders() {
 		if l.session != nil && now.Sub(l.session.heard) > maxSilence {
 			c.Disconnect(now, l.session)
 		}
-		if l.session != nil {
+		c.tickAccount(now, l)
+		if l.session != nil || !c.granting { // Until then the leader may be about to connect.
 			continue
 		}
-		due := l.sortedTickets(func(t *ticket) bool { return t.probe == nil && !now.Before(t.probeAt) })
+		away := now.Sub(l.awaySince)
+		due := l.sortedTickets(func(t *ticket) bool { return away >= countedFor(t.lease) && t.probe == nil && !now.Before(t.probeAt) })
 		for _, t := range due[:min(len(due), maxNewProbes)] {
 			if t.record.Slots == 0 {
 				c.remove(now, t) // No agent could stop it, so none is asked.
@@ -57,7 +61,7 @@ func (c *Core) Tick(now time.Time) (probes []*Probe) {
 // whether it did.
 func (c *Core) Probed(now time.Time, p *Probe, dropped bool) (freed bool) {
 	t := c.tickets[p.Ticket]
-	if t == nil || t.granted == nil || t.probe != p {
+	if t == nil || t.granted == nil || t.probe != p || t.owner.session != nil {
 		return false // Its leader has come back since.
 	}
 	if t.probe, t.probeAt = nil, now.Add(reprobeAfter); dropped {

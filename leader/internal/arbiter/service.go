@@ -4,6 +4,9 @@ import (
 	"context"
 	"time"
 
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/peer"
+	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/durationpb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
@@ -42,6 +45,7 @@ func (a *Arbiter) Session(grpcStream wire.Arbiter_SessionServer) error {
 	}
 	batch, err := grpcStream.Recv()
 	if err != nil {
+		a.logOversized(grpcStream.Context(), err)
 		return err
 	}
 	if len(batch.GetRequests()) == 0 || batch.GetRequests()[0].GetHello() == nil {
@@ -73,13 +77,34 @@ func (a *Arbiter) Session(grpcStream wire.Arbiter_SessionServer) error {
 		for ; err == nil; batch, err = grpcStream.Recv() {
 			t.step(func(now time.Time) { t.core.Receive(now, session, batch) })
 		}
+		a.logOversized(ctx, err)
 		cancel(err)
 	}()
 	go func() {
-		cancel(out.outbox.Drain(ctx, func(replies []*wire.Reply) error { return grpcStream.Send(session.Batch(replies)) }))
+		cancel(out.outbox.Drain(ctx, func(replies []*wire.Reply) error {
+			for _, batch := range session.Batches(replies) {
+				if err := grpcStream.Send(batch); err != nil {
+					return err
+				}
+			}
+			return nil
+		}))
 	}()
 	<-ctx.Done()
 	return apierr.Unavailable("the arbiter ended the session: %v", context.Cause(ctx))
+}
+
+// logOversized names a leader whose batch was too large. Only release 1 sends one, and
+// it sends it again with every new session, so the line comes at most once a minute.
+func (a *Arbiter) logOversized(ctx context.Context, err error) {
+	from, known := peer.FromContext(ctx)
+	if !known || status.Code(err) != codes.ResourceExhausted {
+		return
+	}
+	now, last := time.Now().Unix(), a.oversizedAt.Load()
+	if now-last >= 60 && a.oversizedAt.CompareAndSwap(last, now) {
+		a.proc.Log.Error("a leader sends batches that are too large, so none of its queries is admitted: upgrade it", "from", from.Addr.String(), "error", err)
+	}
 }
 
 // Explain describes those of the tickets that are waiting.
@@ -91,7 +116,7 @@ func (a *Arbiter) Explain(ctx context.Context, req *wire.ExplainRequest) (*wire.
 	reply := &wire.ExplainResponse{Waits: map[string]*wire.Wait{}}
 	t.step(func(now time.Time) {
 		for _, id := range req.GetIds() {
-			if wait, ok := t.core.scheduler.Explain(now, id); ok {
+			if wait, ok := t.core.explain(now, id); ok {
 				reply.Waits[id] = &wire.Wait{Position: int32(wait.Position), Reason: wait.Reason, EstimateMs: wait.Estimate.Milliseconds()}
 			}
 		}
@@ -117,7 +142,7 @@ func (a *Arbiter) Orphans(ctx context.Context, req *apiv1.ListTicketsRequest) (*
 			wanted = append(wanted, filter.EntryOf(o))
 		}
 	}
-	return filter.Page(wanted, false), nil
+	return filter.Part(wanted, a.view.Now().Leaders), nil
 }
 
 // Locate says which leader keeps a ticket, or that it runs without one.
@@ -128,11 +153,28 @@ func (a *Arbiter) Locate(ctx context.Context, req *wire.LocateRequest) (*wire.Lo
 	}
 	where := &wire.Location{}
 	var orphan *store.Ticket
-	if t.step(func(time.Time) { where.Keeper, orphan = t.core.Keeper(req.GetId()), t.core.Orphan(req.GetId()) }); orphan == nil {
+	settled := make(chan struct{})
+	t.step(func(now time.Time) {
+		where.Keeper = t.core.Keeper(req.GetId())
+		orphan = t.core.Orphan(req.GetId())
+		if where.Keeper == "" && orphan == nil {
+			t.core.AfterCommit(now, func() { close(settled) }) // The next arbiter must not find it again.
+		} else {
+			close(settled)
+		}
+	})
+	select {
+	case <-settled:
+	case <-t.over:
+		return nil, apierr.Unavailable("leader %s is no longer the arbiter", a.proc.Self.Name)
+	case <-ctx.Done():
+		return nil, apierr.From(ctx.Err())
+	}
+	if orphan == nil {
 		return where, nil
 	}
 	// Its leader may have died between the grant and the start.
-	if where.Orphan = describe(orphan); orphan.Slots > 0 && !orphan.Bypass && agents.Missing(ctx, a.agents, orphan.ID, nodesOf(orphan)) {
+	if where.Orphan = describe(orphan); orphan.Slots > 0 && !orphan.Bypass && !orphan.Sealed && agents.Missing(ctx, a.agents, orphan.ID, nodesOf(orphan)) {
 		where.Orphan.State, where.Orphan.Message = apiv1.TicketState_TICKET_STATE_LOST, nil
 		where.Orphan.Error = apierr.New(apiv1.CodeLost, "its leader is out of reach, and not all its nodes hold it")
 	}
@@ -146,8 +188,18 @@ func describe(record *store.Ticket) *apiv1.Ticket {
 		CreatedAt: timestamppb.New(record.StartedAt), StartedAt: timestamppb.New(record.StartedAt), Lease: durationpb.New(record.Lease()),
 		Message: new("its leader is out of reach; a renewal through another keeps it, or else its slots come back with its lease"),
 	}
+	if record.Sealed {
+		t.State = apiv1.TicketState_TICKET_STATE_CANCELLED
+		t.Error = SealedError()
+		t.Message = nil
+	}
 	for _, n := range record.Nodes {
 		t.Nodes = append(t.Nodes, &apiv1.TicketNode{Name: n.Name, Address: n.Address, Slots: int32(record.SlotsPerNode())})
 	}
 	return t
+}
+
+// SealedError is the cause of a sealed ticket's end, for all but the leader that ended it.
+func SealedError() *apiv1.Error {
+	return apierr.New(apiv1.CodeCancelled, "the ticket was ended through a leader that is now out of reach")
 }

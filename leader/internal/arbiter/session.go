@@ -8,6 +8,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/slotd/slotd/internal/feature"
+	"github.com/slotd/slotd/internal/scheduler"
 	"github.com/slotd/slotd/internal/wire"
 )
 
@@ -29,12 +31,16 @@ type leader struct {
 	epoch          uint64
 	session        *Session // nil while it is cut off
 	tickets        map[string]*ticket
+	account
 }
 
 // Session is one stream from a leader.
 type Session struct {
-	leader *leader
-	stamp  int64
+	leader      *leader
+	understands feature.Set
+	stamp       int64
+	// toldSerial is the latest serial that it has been sent.
+	toldSerial int64
 	// heard is when the last batch came, and answered when the last heartbeat went.
 	heard, answered time.Time
 	received, sent  uint64
@@ -45,18 +51,21 @@ type Session struct {
 	flushed bool
 }
 
-func (c *Core) leader(name, instance string) *leader {
+func (c *Core) leader(now time.Time, name, instance string) *leader {
 	l := c.leaders[instance]
 	if l == nil {
-		l = &leader{name: name, instance: instance, tickets: map[string]*ticket{}}
+		l = &leader{name: name, instance: instance, tickets: map[string]*ticket{}, account: account{leases: map[time.Duration]int{}, awaySince: now}}
 		c.leaders[instance] = l
+		c.rosterChanged = true
 	}
 	return l
 }
 
 func (c *Core) forgetIfIdle(l *leader) {
-	if l.session == nil && len(l.tickets) == 0 {
+	idle := l.session == nil && len(l.tickets) == 0 && !l.unaccounted && !l.unwritten
+	if idle && c.leaders[l.instance] == l {
 		delete(c.leaders, l.instance)
+		c.rosterChanged = true
 	}
 }
 
@@ -89,8 +98,14 @@ func (c *Core) Connect(now time.Time, hello *wire.Hello) (*Session, error) {
 			c.Disconnect(now, l.session)
 		}
 	}
-	l := c.leader(hello.GetLeader(), hello.GetInstance())
-	l.epoch, l.session = hello.GetEpoch(), &Session{leader: l, heard: now, flushed: true}
+	l := c.leader(now, hello.GetLeader(), hello.GetInstance())
+	l.epoch = hello.GetEpoch()
+	l.session = &Session{leader: l, understands: hello.GetUnderstands(), heard: now, flushed: true}
+	if len(l.leases) > 0 {
+		c.journal.tallyDue = true // It may say that the leader is away.
+	}
+	c.rosterChanged = true // The new session needs it.
+	c.hearWitness(now, hello.GetWitness())
 	return l.session, nil
 }
 
@@ -101,13 +116,15 @@ func (c *Core) Disconnect(now time.Time, s *Session) {
 		return
 	}
 	s.Closed, s.leader.session = true, nil
+	s.leader.awaySince = now
 	c.touch(s)
 	for _, t := range s.leader.sortedTickets(func(t *ticket) bool { return t.session == s }) {
-		if t.announced || t.granted != nil && t.placed {
-			t.orphan(now)
-		} else {
+		if !t.announced && (t.granted == nil || !t.placed) {
 			c.remove(now, t)
 		}
+	}
+	for _, t := range s.leader.tickets {
+		t.probe = nil // An answer from before the session is out of date.
 	}
 	c.forgetIfIdle(s.leader)
 }
@@ -130,19 +147,32 @@ func (c *Core) Receive(now time.Time, s *Session, batch *wire.Requests) {
 		case ask.GetAdopt():
 			c.adopt(now, s, ask)
 		case ask.GetRunning() != nil:
-			c.hold(now, s, ask)
+			c.claim(now, s, ask)
 		case ask != nil:
 			c.ask(now, s, ask)
 		case request.GetRelease() != "":
 			c.release(now, s, request.GetRelease())
+		case request.GetSeal() != "":
+			c.seal(now, s, request.GetSeal())
+		case request.GetEnded() != nil:
+			c.learnEnd(now, request.GetEnded())
 		case request.GetSynced() != nil:
 			c.sync(now, s)
 		}
 	}
 }
 
+// explain says what holds a waiter in the queue. In a stall no limit does, and the
+// waiter's leader gives the reason from the roster.
+func (c *Core) explain(now time.Time, id string) (scheduler.Wait, bool) {
+	if c.stalled() {
+		return scheduler.Wait{}, false
+	}
+	return c.scheduler.Explain(now, id)
+}
+
 func (c *Core) release(now time.Time, s *Session, id string) {
-	wait, _ := c.scheduler.Explain(now, id)
+	wait, _ := c.explain(now, id)
 	if t := s.leader.tickets[id]; t != nil {
 		// Under overload the head of the queue is the waiter about to time out.
 		// That it was granted a moment too late is no sign of an outage.
@@ -159,13 +189,16 @@ func (c *Core) sync(now time.Time, s *Session) {
 		c.remove(now, t)
 	}
 	delete(c.awaited, s.leader.instance)
-	if s.synced = true; c.granting {
-		c.ready(s)
+	c.endDoubt(now, s.leader)
+	s.synced = true
+	if c.granting {
+		c.ready(now, s)
 	}
 }
 
-func (c *Core) ready(s *Session) {
-	c.send(s, &wire.Reply{Ready: &wire.Synced{}})
+// ready follows the denials of the session's claims.
+func (c *Core) ready(now time.Time, s *Session) {
+	c.sendAfterCommit(now, s, &wire.Reply{Ready: &wire.Synced{}})
 }
 
 func (c *Core) reply(t *ticket, reply *wire.Reply) {
@@ -174,6 +207,10 @@ func (c *Core) reply(t *ticket, reply *wire.Reply) {
 }
 
 func (c *Core) send(s *Session, reply *wire.Reply) {
+	if s.toldSerial < c.committedSerial {
+		s.toldSerial = c.committedSerial
+		reply.Serial = c.committedSerial
+	}
 	s.replies = append(s.replies, reply)
 	c.touch(s)
 }
@@ -198,10 +235,13 @@ func (c *Core) Flush() iter.Seq2[*Session, []*wire.Reply] {
 	}
 }
 
-// Batch wraps replies of the session for sending. Only its one sender may call it.
-func (s *Session) Batch(replies []*wire.Reply) *wire.Replies {
-	s.sent++
-	return &wire.Replies{Seq: s.sent, Replies: replies}
+// Batches wraps replies of the session for sending. Only its one sender may call it.
+func (s *Session) Batches(replies []*wire.Reply) (batches []*wire.Replies) {
+	for part := range wire.Batches(replies) {
+		s.sent++
+		batches = append(batches, &wire.Replies{Seq: s.sent, Replies: part})
+	}
+	return batches
 }
 
 // InTouch reports whether at least half of so many leaders have lately been

@@ -55,6 +55,7 @@ func newTerm(a *Arbiter, elected *store.Term, cluster *view.Snapshot, core *Core
 		space: spaceWatch{assumedQuota: a.etcdQuota}, dirty: wake.NewSignal(), over: make(chan struct{}), streams: map[*Session]*stream{},
 	}
 	core.UseJournal(t.journal.from(time.Now(), cluster.KnownLeaders()))
+	core.SetListed(instancesOf(cluster.Leaders))
 	t.alarm = time.AfterFunc(time.Hour, func() { t.step(func(time.Time) { t.alarmAt = time.Time{} }) })
 	return t
 }
@@ -104,6 +105,7 @@ func (t *term) step(event func(now time.Time)) {
 			t.core.SetNodes(latest.Online)
 		}
 		t.cluster = latest
+		t.core.SetListed(instancesOf(latest.Leaders))
 		t.core.UseJournal(t.journal.from(now, latest.Leaders))
 	}
 	event(now)

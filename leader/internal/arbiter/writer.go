@@ -17,6 +17,9 @@ const (
 	// auditEvery is how long a ticket's key can stay deleted by hand.
 	auditEvery = time.Second
 	elderWait  = 10 * time.Minute
+	// maxBytesPerSecond bounds how fast etcd grows. It keeps every value until compaction,
+	// up to a minute later, so a flood of large tickets could otherwise fill its quota.
+	maxBytesPerSecond = 16 << 20
 	// After a commit of floodGrants the arbiter rests for as long as it took. That
 	// halves the commits, and the messages that follow each, when they are what
 	// everyone waits for. A lighter load never meets a timer.
@@ -76,7 +79,7 @@ func (t *term) commit(ctx context.Context, next func(now time.Time) *store.Batch
 	if t.step(func(now time.Time) { batch = next(now) }); batch == nil {
 		return false, nil
 	}
-	began := time.Now()
+	began, before := time.Now(), t.elected.BytesWritten()
 	if err := t.elected.Commit(ctx, batch); err != nil {
 		return false, err
 	}
@@ -84,8 +87,13 @@ func (t *term) commit(ctx context.Context, next func(now time.Time) *store.Batch
 	took := time.Since(began)
 	t.metrics.commitSeconds.Observe(took.Seconds())
 	t.metrics.commitWrites.Observe(float64(batch.Writes()))
+	// Short of a millisecond, a timer would cost more than it is worth.
+	rest := (time.Duration(t.elected.BytesWritten()-before)*time.Second/maxBytesPerSecond - took).Truncate(time.Millisecond)
 	if len(batch.Entry.Granted) >= floodGrants {
-		wake.Sleep(ctx, min(took, maxRest))
+		rest = max(rest, min(took, maxRest))
+	}
+	if rest > 0 {
+		wake.Sleep(ctx, rest)
 	}
 	return true, nil
 }
@@ -96,6 +104,9 @@ func (t *term) commit(ctx context.Context, next func(now time.Time) *store.Batch
 func (t *term) audit(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, auditEvery)
 	defer cancel()
+	if tallied, err := t.elected.HasTally(ctx); err == nil && !tallied {
+		t.step(func(time.Time) { t.core.RepairTally() })
+	}
 	count, err := t.elected.CountKeyed(ctx)
 	expected := count
 	if t.step(func(time.Time) { expected = t.core.Keyed() }); err != nil || count == expected {

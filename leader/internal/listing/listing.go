@@ -17,6 +17,10 @@ import (
 
 const defaultPageSize, maxPageSize = 500, 2000
 
+// maxPageBytes keeps a page, with its warnings, within the 4 MiB that a gRPC client
+// takes unless it is told otherwise.
+const maxPageBytes = 3584 << 10
+
 // Key is a ticket's place in a list.
 type Key struct {
 	rank int64
@@ -46,6 +50,12 @@ func (k Key) compare(other Key) int {
 // token is the page token of what comes after k.
 func (k Key) token() string { return strconv.FormatInt(k.rank, 10) + "." + k.id }
 
+func parseToken(token string) (_ Key, valid bool) {
+	nanos, id, _ := strings.Cut(token, ".")
+	rank, err := strconv.ParseInt(nanos, 10, 64)
+	return Key{rank, id}, err == nil && id != ""
+}
+
 // Filter is a checked request for one page.
 type Filter struct {
 	req   *apiv1.ListTicketsRequest
@@ -60,12 +70,11 @@ func NewFilter(req *apiv1.ListTicketsRequest) (Filter, error) {
 		return f, apierr.Invalid("page_size is %d: use 1 to %d", f.size, maxPageSize)
 	}
 	if token := req.GetPageToken(); token != "" {
-		nanos, id, _ := strings.Cut(token, ".")
-		rank, err := strconv.ParseInt(nanos, 10, 64)
-		if err != nil || id == "" {
+		var valid bool
+		f.after, valid = parseToken(token)
+		if !valid {
 			return f, apierr.Invalid("page_token %q is not one: pass the next_page_token of the page before", text.Clip(token))
 		}
-		f.after = Key{rank, id}
 	}
 	return f, nil
 }
@@ -85,29 +94,4 @@ func (f Filter) Wants(key Key, state apiv1.TicketState, workload, org, user stri
 	}
 	return stateMatches && key.compare(f.after) > 0 &&
 		matches(f.req.GetWorkload(), workload) && matches(f.req.GetOrg(), org) && matches(f.req.GetUser(), user)
-}
-
-// Entry is a ticket that a filter wants. Only those on the page are described.
-type Entry struct {
-	Key      Key
-	Describe func() *apiv1.Ticket
-}
-
-// EntryOf returns the entry of a ticket that is described already.
-func (f Filter) EntryOf(t *apiv1.Ticket) Entry {
-	return Entry{f.KeyOf(t), func() *apiv1.Ticket { return t }}
-}
-
-// Page returns the first entries. more tells of further ones that are not among them.
-func (f Filter) Page(entries []Entry, more bool) *apiv1.ListTicketsResponse {
-	slices.SortFunc(entries, func(a, b Entry) int { return a.Key.compare(b.Key) })
-	page := entries[:min(len(entries), f.size)]
-	reply := &apiv1.ListTicketsResponse{Remaining: int32(len(entries) - len(page))}
-	for _, e := range page {
-		reply.Tickets = append(reply.Tickets, e.Describe())
-	}
-	if len(page) > 0 && (more || reply.GetRemaining() > 0) {
-		reply.NextPageToken = new(page[len(page)-1].Key.token())
-	}
-	return reply
 }

@@ -1,9 +1,11 @@
 package service
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"google.golang.org/grpc"
@@ -22,6 +24,8 @@ const (
 	// doubtAfter is how long a leader may be silent before the arbiter is asked
 	// whether it still keeps the ticket.
 	doubtAfter = 100 * time.Millisecond
+	// secondOpinionWait is short because "lost" is a safe answer without it.
+	secondOpinionWait = 300 * time.Millisecond
 )
 
 type ticketRequest interface{ GetId() string }
@@ -116,6 +120,8 @@ func onKeeper[Req ticketRequest](ctx context.Context, r *Router, m method[Req, *
 			return m.on(ctx, r, keeper, wait, req)
 		}
 		return nil, apierr.Unavailable("the leader that keeps ticket %s is out of reach", id)
+	case t != nil:
+		return cmp.Or(r.endElsewhere(ctx, id, instance), t), err
 	case answered:
 		return t, err
 	}
@@ -131,6 +137,26 @@ func onKeeper[Req ticketRequest](ctx context.Context, r *Router, m method[Req, *
 		return nil, err // It may be waiting there.
 	}
 	return nil, apierr.NoTicket(id)
+}
+
+// endElsewhere returns the ticket as it ended on a leader that adopted it, or nil. Its
+// former leader, which is not asked, knows only that it has lost it.
+func (r *Router) endElsewhere(ctx context.Context, id, former string) *apiv1.Ticket {
+	leaders := r.leaders()
+	found := make([]*apiv1.Ticket, len(leaders))
+	var asking sync.WaitGroup
+	for i, l := range leaders {
+		if l.Instance != former {
+			asking.Go(func() { found[i], _ = get.on(ctx, r, l, secondOpinionWait, &apiv1.GetTicketRequest{Id: id}) })
+		}
+	}
+	asking.Wait()
+	for _, t := range found {
+		if t.GetState().Ended() && final(t, nil) {
+			return t
+		}
+	}
+	return nil
 }
 
 // whileKeeper returns a context that ends when the arbiter says that the instance

@@ -2,7 +2,6 @@ package service
 
 import (
 	"context"
-	"slices"
 	"sync"
 
 	"github.com/slotd/slotd/internal/apierr"
@@ -26,26 +25,14 @@ func (r *Router) ListTickets(ctx context.Context, req *apiv1.ListTicketsRequest)
 	pages[len(leaders)], errs[len(leaders)] = r.orphans(ctx, req)
 	asking.Wait()
 
-	var merged []listing.Entry
-	seen := map[string]bool{}
-	for _, page := range pages {
-		for _, t := range page.GetTickets() {
-			// A leader that only the arbiter has lost answers for itself, and first.
-			if !seen[t.GetId()] {
-				seen[t.GetId()], merged = true, append(merged, filter.EntryOf(t))
-			}
-		}
-	}
-	reply := filter.Page(merged, slices.ContainsFunc(pages, func(p *apiv1.ListTicketsResponse) bool { return p.GetNextPageToken() != "" }))
+	reply := filter.Merge(pages) // A leader that only the arbiter has lost answers for itself, and first.
 	for i, page := range pages[:len(leaders)] {
-		// Only a release without that order has a next page and no count of what remains.
-		if reply.Remaining += page.GetRemaining(); req.GetLastEndedFirst() && page.GetNextPageToken() != "" && page.GetRemaining() == 0 {
+		if filter.IsUnordered(page) {
 			reply.Warnings = append(reply.Warnings, "tickets may be missing: leader "+leaders[i].Name+" is of a release that cannot list the latest first")
 		}
 	}
-	reply.Remaining += pages[len(leaders)].GetRemaining()
 	r.explain(ctx, reply.GetTickets()...)
-	if unknown := r.view.Now().Router.CheckName(req.GetWorkload()); req.GetWorkload() != "" && len(merged) == 0 && unknown != nil {
+	if unknown := r.view.Now().Router.CheckName(req.GetWorkload()); req.GetWorkload() != "" && len(reply.GetTickets()) == 0 && unknown != nil {
 		reply.Warnings = append(reply.Warnings, unknown.Error())
 	}
 	for _, err := range errs {

@@ -16,6 +16,7 @@ import (
 
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/auth"
+	"github.com/slotd/slotd/internal/feature"
 	"github.com/slotd/slotd/internal/store"
 	"github.com/slotd/slotd/internal/text"
 	"github.com/slotd/slotd/internal/wake"
@@ -183,6 +184,9 @@ func (p *policies) try(ctx context.Context, req changeRequest, whole bool, edit 
 	if err != nil {
 		return nil, 0, badPolicy(err)
 	}
+	if err := etcd.RequireOfMembers(ctx, feature.OfPolicy(inForce)...); err != nil {
+		return nil, 0, notUnderstood(err)
+	}
 	old := now.Policy.Notes()
 	notes := slices.DeleteFunc(inForce.Notes(), func(note string) bool { return slices.Contains(old, note) })
 	reply := &apiv1.PolicyChange{Version: now.Number(), Diff: view.Diff(now.Policy, inForce), Warnings: slices.Concat(warnings, notes)}
@@ -196,6 +200,13 @@ func (p *policies) try(ctx context.Context, req changeRequest, whole bool, edit 
 	}
 	reply.Version, reply.Changed = version.Number, true
 	return reply, revision, nil
+}
+
+func notUnderstood(err error) *apiv1.Error {
+	if _, tooOld := errors.AsType[*feature.MissingError](err); tooOld {
+		return apierr.New(apiv1.CodeConflict, "%v", err)
+	}
+	return apierr.Unavailable("%v", err)
 }
 
 func badPolicy(err error) *apiv1.Error {

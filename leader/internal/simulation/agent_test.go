@@ -31,7 +31,7 @@ func (w *world) publishNodes() {
 	for _, a := range w.agents {
 		if !a.dead {
 			w.nodes = append(w.nodes, store.Node{
-				Process: store.Process{Name: a.name, Instance: a.instance, Address: a.name}, Slots: w.nodeSlots, RoleGroup: policy.RoleBoth,
+				Process: store.Process{Name: a.name, Instance: a.instance, Address: a.name}, Slots: w.nodeSlots, RoleGroup: policy.RoleInteractive,
 			})
 		}
 	}

@@ -1,6 +1,12 @@
 package simulation
 
-import "time"
+import (
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/slotd/slotd/leader/internal/uplink"
+)
 
 // fault is a kind of failure. Each seed has only some, since a storm of all at
 // once lets too few queries run to find anything.
@@ -12,6 +18,13 @@ const (
 	lossySessions
 	cutFromArbiter
 	depose
+	// churn deposes every arbiter within two seconds, even after the storm.
+	churn
+	deleteKeys
+	// rewind wipes etcd, or restores it from a snapshot.
+	rewind
+	// bulk has a leader's waiters take more bytes than one message may have.
+	bulk
 	// These can cost a query its slots.
 	lossyAgents
 	cutFromAgent
@@ -21,13 +34,15 @@ const (
 	crashAgent
 	pauseAgent
 	refuse
+	// cancel has an operator cancel a query, half the time on a leader that then crashes.
+	cancel
 	faultKinds
 )
 
 func (f fault) String() string {
 	return [...]string{
-		"lossy etcd", "lossy sessions", "cut from arbiter", "depose", "lossy agents", "cut from agent",
-		"split", "crash leader", "pause leader", "crash agent", "pause agent", "refuse",
+		"lossy etcd", "lossy sessions", "cut from arbiter", "depose", "churn", "delete keys", "rewind", "bulk", "lossy agents", "cut from agent",
+		"split", "crash leader", "pause leader", "crash agent", "pause agent", "refuse", "cancel",
 	}[f]
 }
 
@@ -95,9 +110,19 @@ func (w *world) strike() {
 		}
 	case depose:
 		w.vacate(w.seat)
+	case deleteKeys:
+		w.damage(func() {
+			w.memory.EraseBelow("/slotd/simulation/" + []string{"t", "tickets/", "journal/"}[w.random.IntN(3)])
+		})
+		w.after(w.upTo(time.Second), nil, func() { w.vacate(w.seat) })
+	case rewind:
+		w.rewindIn(lasts)
+	case bulk:
+		w.queueBulk(l, lasts)
+	case cancel:
+		w.cancelOne(lasts)
 	case crashLeader:
-		l.dead = true
-		w.after(lasts, nil, func() { w.leaders[leaderAt] = w.newLeader(l.name) })
+		w.crash(l, lasts)
 	case pauseLeader:
 		l.pausedUntil = w.now.Add(lasts)
 	case crashAgent:
@@ -110,5 +135,66 @@ func (w *world) strike() {
 		a.slots.Draining = true
 		w.after(lasts/4, nil, func() { a.slots.Draining = false })
 	default:
+	}
+}
+
+func (w *world) crash(l *leader, lasts time.Duration) {
+	if l.dead {
+		return
+	}
+	l.dead = true
+	l.diedAt = w.now
+	w.after(lasts, nil, func() { w.leaders[slices.Index(w.leaders, l)] = w.newLeader(l.name) })
+}
+
+// damage changes etcd behind the arbiter's back.
+func (w *world) damage(change func()) {
+	if w.latest == nil {
+		return
+	}
+	change()
+	for _, t := range w.terms {
+		t.erased = append(t.erased, t.written...)
+		t.written = w.stored()
+	}
+	for _, q := range w.queries {
+		q.gone = false // An end that only etcd knew of is forgotten.
+		q.final = false
+	}
+	w.damagedAt = w.now
+}
+
+func (w *world) rewindIn(d time.Duration) {
+	restore := w.memory.Snapshot()
+	if w.random.IntN(3) == 0 {
+		restore = func() { w.memory.EraseBelow("/") }
+	}
+	w.after(d, nil, func() {
+		w.logf("etcd goes back in time")
+		w.vacate(w.seat)
+		w.damage(restore)
+	})
+}
+
+var bulkyLabel = strings.Repeat("x", maxMessageBytes/7)
+
+// queueBulk queues background work, which no node serves.
+func (w *world) queueBulk(l *leader, lasts time.Duration) {
+	for i := 0; w.slots && i < 8; i++ {
+		seat := &uplink.Seat{ID: w.newProcess("bulk").instance, Workload: "background", Label: bulkyLabel, Lease: time.Second}
+		w.after(0, l.process, func() { l.book.Ask(w.now, seat) })
+		w.after(lasts, l.process, func() { l.book.Leave(w.now, seat) })
+	}
+}
+
+func (w *world) cancelOne(lasts time.Duration) {
+	running := slices.DeleteFunc(slices.Clone(w.queries), func(q *query) bool { return !q.runs(w.now) })
+	if len(running) == 0 {
+		return
+	}
+	k := running[w.random.IntN(len(running))].keeper
+	w.after(0, k.leader.process, k.cancel)
+	if w.random.IntN(2) == 0 {
+		w.after(w.upTo(50*time.Millisecond), nil, func() { w.crash(k.leader, lasts) })
 	}
 }

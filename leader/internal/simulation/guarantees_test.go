@@ -19,9 +19,9 @@ var (
 	replay = flag.Uint64("seed", 0, "run only this seed, and log what happens")
 )
 
-// policies are for queries on one, two or three nodes.
+// policies are for queries with slots off, and on one, two or three nodes.
 func policies(t *testing.T) (all []*policy.Policy) {
-	for nodes := 1; nodes <= 3; nodes++ {
+	for nodes := range 4 {
 		all = append(all, testkit.WorkGroups(t, "MAX_NODES_PER_QUERY="+strconv.Itoa(nodes), "NODE_SELECTION_STRATEGY=stream",
 			"SHORT_PER_NODE_SLOTS=1", "SHORT_MAX_PERCENT=1", "SHORT_MAX_CONCURRENCY="+strconv.Itoa(maxRunning), "USER_SHORT_MAX_CONCURRENCY="+strconv.Itoa(maxPerUser)))
 	}
@@ -70,7 +70,10 @@ func TestGuarantees(t *testing.T) {
 	}
 	workers.Wait()
 	t.Log(seen)
-	for _, what := range []string{"starts at the limit", "early starts", "terms", "takeovers from the journal", "fenced commits", "rollbacks", "adoptions", "orphans freed", "dropped", "repeated", "delayed"} {
+	for _, what := range []string{
+		"starts at the limit", "early starts", "terms", "takeovers from the journal", "fenced commits", "rollbacks", "adoptions", "orphans freed", "dropped", "repeated", "delayed",
+		"stalls", "seals", "claims denied", "split batches",
+	} {
 		if !t.Failed() && uint64(seen[what]) < *seeds/20 {
 			t.Errorf("only %d %s: the simulation has stopped testing that", seen[what], what)
 		}

@@ -1,8 +1,10 @@
 package simulation
 
 import (
+	"slices"
 	"time"
 
+	"github.com/slotd/slotd/internal/store"
 	"github.com/slotd/slotd/internal/wire"
 	"github.com/slotd/slotd/leader/internal/arbiter"
 	"github.com/slotd/slotd/leader/internal/uplink"
@@ -16,6 +18,7 @@ type leader struct {
 	session  *session
 	term     *term
 	attempts uint64
+	diedAt   time.Time
 }
 
 // session is a stream from a leader to a term.
@@ -29,6 +32,7 @@ type session struct {
 
 func (w *world) newLeader(name string) *leader {
 	l := &leader{process: w.newProcess(name), w: w, keepers: map[string]*keeper{}}
+	w.everLeaders = append(w.everLeaders, l)
 	l.book = uplink.NewBook(w.now, name, l.instance)
 	w.every(wire.HeartbeatEvery-w.upTo(10*time.Millisecond), l.process, func() bool {
 		if w.seat == nil && (l.term == nil || l.term.over) {
@@ -58,9 +62,14 @@ func (s *session) send(request *wire.Request) {
 
 func (s *session) flush() {
 	if l := s.leader; l.session == s {
-		batch := l.book.Batch(l.w.now, s.unsent)
+		for i, batch := range l.book.Batches(l.w.now, s.unsent) {
+			if i == 1 {
+				l.w.count("split batches")
+			}
+			l.w.checkSize(batch)
+			l.w.send(lossySessions, l.process, s.to.process, func() { s.to.receive(s, batch) })
+		}
 		s.unsent = nil
-		l.w.send(lossySessions, l.process, s.to.process, func() { s.to.receive(s, batch) })
 	}
 }
 
@@ -85,12 +94,30 @@ func (s *session) receive(batch *wire.Replies) {
 	s.heardAt = l.w.now
 	events, err := l.book.Receive(batch)
 	for _, e := range events {
-		if e.Seat != nil && e.GetQueued() == nil {
+		if k := l.keepers[e.GetId()]; k != nil && (e.GetSealed() || (e.Seat != nil && e.GetQueued() == nil)) {
 			l.w.logf("%s hears %v", l.instance, e.Reply)
-			l.keepers[e.GetId()].hear(e.Reply)
+			k.hear(e.Reply)
 		}
 	}
 	if err != nil {
 		s.close()
 	}
+}
+
+// inTouch reports whether the arbiter has a session with the leader, and etcd does not
+// say otherwise.
+func (l *leader) inTouch() bool {
+	s := l.session
+	away := slices.ContainsFunc(l.w.tally.Accounts, func(a store.Account) bool { return a.Instance == l.instance && a.AwayMillis > 0 })
+	return s != nil && s.to == l.w.seat && s.open != nil && !s.open.Closed && !away
+}
+
+// listedLeaders includes those whose leases in etcd have yet to pass.
+func (w *world) listedLeaders() (instances []string) {
+	for _, l := range w.everLeaders {
+		if !l.dead || w.now.Sub(l.diedAt) < time.Second {
+			instances = append(instances, l.instance)
+		}
+	}
+	return instances
 }

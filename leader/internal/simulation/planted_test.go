@@ -24,7 +24,12 @@ func TestPlantedBugsAreCaught(t *testing.T) {
 		},
 		{"a journal trimmed too soon", "../arbiter/journal.go", "j.key(b, record)\n\t\t\t\te.live--", "e.live--", "guarantee 4"},
 		{"a start before the commit", "../agents/hold.go", "committed != nil &&", "false &&", "guarantee 2"},
-		{"no rollback", "../agents/hold.go", "\t\th.Release()\n", "", "guarantee 3"},
+		{"no rollback", "../agents/hold.go", "h.release(ctx, func() {})", "", "guarantee 3"},
+		{"every claim believed", "../arbiter/handover.go", "c.mayBeMissing(s.leader, ask) && !c.isBuried(ask)", "ask.GetUnfreed()", "guarantee 7"},
+		{"a seal that is not written", "../arbiter/final.go", "record.Sealed = true", "", "guarantee 7"},
+		{"grants while keys are missing", "../arbiter/core.go", "for !c.stalled() {", "for {", "guarantee 2"},
+		{"a lease that starts anew with each term", "../arbiter/account.go", "now.Sub(l.awaySince).Milliseconds()", "0", "guarantee 4"},
+		{"batches bounded by count alone", "../../../internal/wire/batch.go", "size+nextSize > MaxBatchBytes", "i-first == 1024", "guarantee 5"},
 	} {
 		t.Run(bug.name, func(t *testing.T) {
 			original, err := filepath.Abs(bug.file)

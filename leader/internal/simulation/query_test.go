@@ -23,6 +23,12 @@ type query struct {
 	completed     bool
 	// keeper is the one that it renews through.
 	keeper *keeper
+	// serial is that of a commit which knew of its keeper.
+	serial int64
+	// final is true once a cancel has been confirmed, and gone once etcd has dropped it.
+	final, gone bool
+	// Either of these puts it outside the guarantees.
+	renewedOutOfTouch, unwitnessed bool
 }
 
 func (q *query) runs(now time.Time) bool {
@@ -35,6 +41,7 @@ type keeper struct {
 	q           *query
 	seat        uplink.Seat
 	lost, moved bool
+	cancelled   bool
 }
 
 func (w *world) submit(timeout, length time.Duration) {
@@ -61,7 +68,20 @@ func (k *keeper) hear(reply *wire.Reply) {
 	if revoked := reply.GetRevoked(); revoked != nil {
 		k.lost, k.moved = true, revoked.GetMoved()
 	}
+	if reply.GetSealed() && !k.moved && k.q.keeper == k && k.w.damagedAt.IsZero() {
+		k.w.count("seals")
+		k.q.final = true
+	}
 	k.wakeIn(0)
+}
+
+// cancel follows remote.ReleaseTicket. The holder misses the news, and turns to another leader.
+func (k *keeper) cancel() {
+	if k.keepers[k.q.id] == k {
+		k.cancelled = true
+		k.book.Seal(k.q.id)
+		k.wakeIn(0)
+	}
 }
 
 func (k *keeper) answered() bool {
@@ -110,7 +130,7 @@ func (k *keeper) admit(deadline time.Time) {
 			return
 		}
 	}
-	k.book.Leave(&k.seat)
+	k.book.Leave(k.w.now, &k.seat)
 }
 
 // begin runs the query to its end, if its nodes were taken.
@@ -122,6 +142,8 @@ func (k *keeper) begin(hold *agents.Hold, validUntil time.Time, err error) (ran 
 		hold.Release()
 	default:
 		q.nodes, q.slots, q.until, q.doneAt, q.keeper = hold.Nodes, int(hold.SlotsPerNode), validUntil, w.now.Add(q.length), k
+		q.serial = k.book.Witness().GetSerial()
+		w.checkRenewal(k)
 		w.checkStart(q)
 		w.every(q.lease/5, nil, func() bool { return w.failOver(q) })
 		k.run(hold, validUntil)
@@ -147,12 +169,16 @@ func (w *world) failOver(q *query) bool {
 // adopt follows Leader.adopt.
 func (k *keeper) adopt() {
 	k.book.Adopt(k.w.now, &k.seat)
-	hold, _ := k.awaitGrant(time.Hour)
+	hold, grant := k.awaitGrant(time.Hour)
 	if hold == nil {
 		return
 	}
 	validUntil := k.w.now.Add(k.q.lease)
-	if renewed, err := hold.Renew(context.Background()); err == nil && !k.lost && k.q.runs(k.w.now) {
+	k.cancelled = grant.Sealed
+	serial := k.book.Witness().GetSerial()
+	if renewed, err := hold.Renew(context.Background()); err == nil && !k.lost && !k.cancelled && k.q.runs(k.w.now) {
+		k.w.checkRenewal(k)
+		k.q.serial = serial
 		k.w.count("adoptions")
 		k.w.logf("%s now renews through %s", k.q.id, k.instance)
 		k.q.keeper, k.q.until = k, slices.MaxFunc([]time.Time{renewed, k.q.until}, time.Time.Compare)
@@ -163,22 +189,25 @@ func (k *keeper) adopt() {
 // run follows Ticket.renew, Ticket.end and Ticket.giveBack.
 func (k *keeper) run(hold *agents.Hold, validUntil time.Time) {
 	w, q := k.w, k.q
-	attending := func() bool { return q.keeper == k && q.runs(w.now) && w.now.Before(validUntil) && !k.lost }
+	attending := func() bool {
+		return q.keeper == k && q.runs(w.now) && w.now.Before(validUntil) && !k.lost && !k.cancelled
+	}
 	for pause := q.lease / 3; !k.await(min(pause, q.doneAt.Sub(w.now)), func() bool { return !attending() }); {
 		renewed, err := hold.Renew(context.Background())
 		if pause = q.lease / 10; err == nil && attending() {
+			w.checkRenewal(k)
 			pause, validUntil, q.until = q.lease/3, renewed, renewed
 		}
 	}
 	// Only a holder that is in touch with this leader hears of the end, and confirms.
-	confirmed := q.keeper == k && !k.moved
+	confirmed := q.keeper == k && !k.moved && !k.cancelled
 	if confirmed {
 		q.completed, q.told = !w.now.Before(q.doneAt), true
 	} else {
 		k.await(validUntil.Sub(w.now), func() bool { return k.lost })
 	}
 	if k.moved {
-		k.book.Leave(&k.seat)
+		k.book.Leave(k.w.now, &k.seat)
 		return
 	}
 	if !confirmed {
@@ -188,9 +217,9 @@ func (k *keeper) run(hold *agents.Hold, validUntil time.Time) {
 	hold.Outlast(context.Background(), w.listed, func() bool { return confirmed })
 	w.logf("%s gives back %s", k.instance, q.id)
 	if confirmed && q.completed {
-		hold.ReleaseWhile(func() { k.book.Leave(&k.seat) })
+		hold.ReleaseWhile(func() { k.book.Leave(k.w.now, &k.seat) })
 	} else {
 		hold.Release()
-		k.book.Leave(&k.seat)
+		k.book.Leave(k.w.now, &k.seat)
 	}
 }

@@ -20,6 +20,8 @@ type term struct {
 	committing, over bool
 	// written is the tickets that etcd had after this term's last commit.
 	written []string
+	// erased is those that etcd had until it was damaged.
+	erased  []string
 	alarmAt time.Time
 }
 
@@ -37,9 +39,9 @@ func (l *leader) campaign() {
 	if w.must(err); elected == nil {
 		return
 	}
-	grants, err := elected.Grants(ctx)
+	grants, err := elected.Load(ctx)
 	w.must(err)
-	takeover := arbiter.Takeover{Term: elected.Number, Policy: w.policy, Nodes: w.nodes, Grants: grants}
+	takeover := arbiter.Takeover{Term: elected.Number, Policy: w.policy, Nodes: w.nodes, Grants: grants, Witness: l.book.Witness()}
 	for _, other := range w.leaders {
 		takeover.Leaders = append(takeover.Leaders, other.instance)
 	}
@@ -47,6 +49,13 @@ func (l *leader) campaign() {
 	t.core.UseJournal(w.random.IntN(3)) // Few queries run at once here, so a batch of one must do.
 	if len(grants.Journaled) > 0 {
 		w.count("takeovers from the journal")
+	}
+	if t.core.Stall() != "" {
+		w.count("stalls")
+	}
+	w.excuseUnwitnessed(l, grants)
+	if w.enabled[churn] {
+		w.after(time.Second+w.upTo(time.Second), nil, func() { w.vacate(t) })
 	}
 	w.seat, w.latest, l.term, w.terms = t, t, t, append(w.terms, t)
 	w.count("terms")
@@ -66,6 +75,7 @@ func (t *term) tick() bool {
 		t.over = true // Its watch has caught up.
 	}
 	t.step(func() {
+		t.core.SetListed(w.listedLeaders())
 		for _, p := range t.core.Tick(w.now) {
 			w.spawn(t.process, func(task *task) {
 				dropped := agents.Dropped(context.Background(), &caller{leader: t.leader, task: task}, p.Ticket, p.Nodes, w.listed)
@@ -98,8 +108,10 @@ func (t *term) step(event func()) {
 			t.w.send(lossySessions, t.process, s.leader.process, s.close)
 		} else {
 			t.w.checkReplies(t, replies)
-			batch := open.Batch(replies)
-			t.w.send(lossySessions, t.process, s.leader.process, func() { s.receive(batch) })
+			for _, batch := range open.Batches(replies) {
+				t.w.checkSize(batch)
+				t.w.send(lossySessions, t.process, s.leader.process, func() { s.receive(batch) })
+			}
 		}
 	}
 }
@@ -113,7 +125,7 @@ func (t *term) commit(batch *store.Batch) {
 	w.after(time.Second, t.process, func() { t.over = t.over || !answered }) // It may still land.
 	w.send(lossyEtcd, t.process, w.etcd, func() {
 		err := t.elected.Commit(context.Background(), batch)
-		w.checkCommit(t, err)
+		w.checkCommit(t, batch, err)
 		w.send(lossyEtcd, w.etcd, t.process, func() {
 			answered, t.committing, t.over = true, false, t.over || err != nil
 			t.step(func() { t.core.Committed(batch) })

@@ -26,23 +26,31 @@ const (
 // world is one run.
 type world struct {
 	clock
-	random    *rand.Rand
-	policy    *policy.Policy
+	random *rand.Rand
+	policy *policy.Policy
+	// slots is false if queries are admitted by their number alone.
+	slots     bool
 	nodeSlots int
 	enabled   [faultKinds]bool
 	cutUntil  map[link]time.Time
 	healAt    time.Time
 
-	etcd    *process
-	store   *store.Store
-	seat    *term // nil while it is vacant
-	latest  *term
-	terms   []*term
-	nodes   []store.Node
-	leaders []*leader
-	agents  []*agent
-	started int
-	queries []*query
+	etcd   *process
+	memory store.Memory
+	store  *store.Store
+	// tally is the last that was written, and damagedAt when keys were last lost.
+	tally     store.Tally
+	damagedAt time.Time
+	seat      *term // nil while it is vacant
+	latest    *term
+	terms     []*term
+	nodes     []store.Node
+	leaders   []*leader
+	// everLeaders includes those that have been replaced.
+	everLeaders []*leader
+	agents      []*agent
+	started     int
+	queries     []*query
 
 	violation error
 	counts    map[string]int
@@ -58,11 +66,15 @@ func newWorld(seed uint64, policies []*policy.Policy) (w *world, err error) {
 	}
 	w.now = time.Unix(0, 0)
 	w.healAt, w.policy, w.nodeSlots = w.now.Add(stormLength), policies[w.random.IntN(len(policies))], 1+w.random.IntN(3)
+	w.slots = w.policy != policies[0]
 	kinds := []fault{faultKinds, faultKinds, faultKinds, lossyAgents}[w.random.IntN(4)]
 	for kind := range kinds {
 		w.enabled[kind] = w.random.IntN(2) == 0
 	}
-	w.store, err = new(store.Memory).Open("simulation", testkit.Quiet)
+	for _, rare := range []fault{churn, deleteKeys, rewind} { // They hide what others would show.
+		w.enabled[rare] = w.enabled[rare] && w.random.IntN(2) == 0
+	}
+	w.store, err = w.memory.Open("simulation", testkit.Quiet)
 	return w, err
 }
 
@@ -97,7 +109,7 @@ func (w *world) run() error {
 	for range 40 {
 		w.after(w.upTo(stormLength), nil, func() { w.submit(w.upTo(5*time.Second), w.upTo(16*time.Second>>w.random.IntN(7))) })
 	}
-	for range 5 + w.random.IntN(40) {
+	for range 7 + w.random.IntN(56) {
 		w.after(w.upTo(stormLength), nil, w.strike)
 	}
 	w.settle(stormLength + 2*maxFault)

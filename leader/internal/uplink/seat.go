@@ -12,6 +12,10 @@ import (
 // confirmation the release still takes effect, at the latest with the next session.
 const leaveWait = time.Second
 
+// silentAfter is how long an arbiter that answers heartbeats can go unheard. Nobody
+// waits for the confirmation of one that has been silent for longer.
+const silentAfter = 2 * wire.HeartbeatEvery
+
 // Ask asks for a grant, through any change of arbiter. See Book.Ask. Call it any
 // number of times, one after another, and Leave in the end.
 func (u *Uplink) Ask(seat *Seat) {
@@ -89,12 +93,12 @@ func (u *Uplink) Committed(ctx context.Context, seat *Seat, placed Grant, d time
 func (u *Uplink) Leave(seat *Seat) (reason string) {
 	var s *session
 	u.locked(func() {
-		if u.book.Leave(seat) {
+		if u.book.Leave(time.Now(), seat) {
 			s, u.session.leaving[seat.ID] = u.session, seat
 		}
 	})
 	if s != nil {
-		u.awaitWithin(context.Background(), leaveWait, seat, func() bool { return seat.left })
+		u.awaitLeft(s, seat)
 		u.locked(func() {
 			// An ended ticket is kept for a while, and should be small.
 			reason, seat.order, seat.placed, seat.grant, seat.news = seat.reason, nil, nil, nil, nil
@@ -102,6 +106,22 @@ func (u *Uplink) Leave(seat *Seat) (reason string) {
 		})
 	}
 	return reason
+}
+
+func (u *Uplink) awaitLeft(s *session, seat *Seat) {
+	for giveUp := time.Now().Add(leaveWait); ; {
+		var left bool
+		var silentAt time.Time
+		u.locked(func() {
+			left = seat.left
+			silentAt = s.heardAt.Add(silentAfter)
+		})
+		wait := min(time.Until(giveUp), time.Until(silentAt))
+		if left || wait <= 0 {
+			return
+		}
+		u.timers.Within(context.Background(), wait, seat.news)
+	}
 }
 
 func (s *Seat) confirmLeave(reason string) {

@@ -9,11 +9,13 @@ import (
 	"context"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/slotd/slotd/internal/feature"
 	"github.com/slotd/slotd/internal/process"
 	"github.com/slotd/slotd/internal/store"
 	"github.com/slotd/slotd/internal/transport"
@@ -34,9 +36,12 @@ const (
 type Uplink struct {
 	proc *process.Process
 	view *view.View
-	// Changed is notified when an answer of Ready or Unanswered may have changed.
+	// Changed is notified when an answer of Ready, Stall or Unanswered may have changed.
 	Changed wake.Broadcast
 	timers  wake.Timers
+	// awakeAt is when the process was last seen to run without a pause behind it.
+	awakeAt  atomic.Pointer[time.Time]
+	caughtUp wake.Broadcast
 
 	mu      sync.Mutex
 	book    *Book
@@ -56,11 +61,19 @@ type session struct {
 	heardAt time.Time
 	// leaving is the seats whose release waits for its answer.
 	leaving map[string]*Seat
+	// sealing has a channel for each seal that waits for its answer, by ticket.
+	sealing map[string]chan struct{}
+	// understands is the arbiter's features, and stall why it grants nothing.
+	understands feature.Set
+	stall       string
 }
 
 // New returns an uplink without a session.
 func New(proc *process.Process, v *view.View) *Uplink {
-	return &Uplink{proc: proc, view: v, book: NewBook(time.Now(), proc.Self.Name, proc.Self.Instance)}
+	now := time.Now()
+	u := &Uplink{proc: proc, view: v, book: NewBook(now, proc.Self.Name, proc.Self.Instance)}
+	u.awakeAt.Store(&now)
+	return u
 }
 
 func (u *Uplink) locked(do func()) {
@@ -84,22 +97,44 @@ func (u *Uplink) Unanswered(term int64) (yes bool) {
 	return yes
 }
 
-// Distrust returns the reason if the arbiter and this leader refuse each other's
-// credentials, and otherwise "".
-func (u *Uplink) Distrust() string {
+// Witness returns what the leader remembers of arbiters.
+func (u *Uplink) Witness() (w *wire.Witness) {
+	u.locked(func() { w = u.book.Witness() })
+	return w
+}
+
+// Stall returns why an arbiter that serves this leader grants nothing, or "".
+func (u *Uplink) Stall() (why string) {
+	u.locked(func() {
+		if u.session != nil {
+			why = u.session.stall
+		}
+	})
+	return why
+}
+
+// Failure returns why the last session ended before it got ready, or "". distrust is
+// true if the arbiter and this leader refuse each other's credentials.
+func (u *Uplink) Failure() (why string, distrust bool) {
 	var failure *status.Status
 	u.locked(func() { failure = status.Convert(u.failure) })
-	if failure.Code() == codes.Unauthenticated || strings.Contains(failure.Message(), "tls: ") {
-		return failure.Message()
+	if failure.Code() == codes.Canceled {
+		return "", false // This leader gave up on a silent arbiter, or saw another elected.
 	}
-	return ""
+	return failure.Message(), failure.Code() == codes.Unauthenticated || strings.Contains(failure.Message(), "tls: ")
 }
 
 // Run opens one session after another, until ctx ends.
 func (u *Uplink) Run(ctx context.Context) {
+	var watching sync.WaitGroup
+	defer watching.Wait()
+	watching.Go(func() { u.watchForPauses(ctx) })
 	var arbiter store.Arbiter
 	for u.view.Changed.Await(ctx, func() bool { arbiter = u.view.Now().Arbiter; return arbiter.Term != 0 }) {
-		s := &session{outbox: transport.NewOutbox[*wire.Request](), leaving: map[string]*Seat{}, term: arbiter.Term, heardAt: time.Now()}
+		s := &session{
+			outbox: transport.NewOutbox[*wire.Request](), leaving: map[string]*Seat{}, sealing: map[string]chan struct{}{},
+			term: arbiter.Term, understands: arbiter.Understands, heardAt: time.Now(),
+		}
 		s.ctx, s.end = context.WithCancel(ctx)
 		err := u.converse(s, arbiter)
 		u.locked(func() {
@@ -149,9 +184,14 @@ func (u *Uplink) converse(s *session, arbiter store.Arbiter) error {
 	running.Go(func() {
 		// Recv reports why a send failed.
 		_ = s.outbox.Drain(s.ctx, func(requests []*wire.Request) error {
-			var batch *wire.Requests
-			u.locked(func() { batch = u.book.Batch(time.Now(), requests) })
-			return stream.Send(batch)
+			var batches []*wire.Requests
+			u.locked(func() { batches = u.book.Batches(time.Now(), requests) })
+			for _, batch := range batches {
+				if err := stream.Send(batch); err != nil {
+					return err
+				}
+			}
+			return nil
 		})
 	})
 	for err == nil {
@@ -190,17 +230,24 @@ func (u *Uplink) receive(s *session, arbiter store.Arbiter, batch *wire.Replies)
 		s.heardAt, u.unanswered = time.Now(), 0
 		events, err = u.book.Receive(batch)
 		for _, e := range events {
-			if e.Seat != nil && e.GetQueued() == nil {
+			switch leaving := s.leaving[e.GetId()]; {
+			case e.Seat != nil && e.GetQueued() == nil:
 				e.Seat.news.Raise()
-			} else if seat := s.leaving[e.GetId()]; seat != nil && e.GetReleased() != nil {
-				seat.confirmLeave(e.GetReleased().GetReason())
+			case leaving != nil && e.GetReleased() != nil:
+				leaving.confirmLeave(e.GetReleased().GetReason())
+			case e.GetSealed():
+				s.confirmSealLocked(e.GetId())
+			case e.GetRoster() != nil:
+				s.stall = e.GetRoster().GetStall()
 			}
-			s.ready = s.ready || e.GetReady() != nil
 		}
 	})
 	for _, e := range events {
 		switch {
+		case e.GetRoster() != nil:
+			u.Changed.Notify()
 		case e.GetReady() != nil:
+			u.locked(func() { s.ready = true }) // Only now have the revocations before it taken effect.
 			u.Changed.Notify()
 			u.proc.Log.Info("connected to the arbiter", "arbiter", arbiter.Name, "term", arbiter.Term)
 		case e.GetQueued() != nil:

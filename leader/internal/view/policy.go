@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/slotd/slotd/internal/feature"
 	"github.com/slotd/slotd/internal/store"
 	"github.com/slotd/slotd/pkg/policy"
 )
@@ -92,6 +93,9 @@ func (v *View) publish(ctx context.Context, own *policy.Policy) (store.Policies,
 	stored, err := v.proc.Store.ReadPolicies(ctx, store.Policies{})
 	if err != nil {
 		return stored, err
+	}
+	if err := v.proc.Store.RequireOfMembers(ctx, feature.OfPolicy(own)...); err != nil {
+		return stored, fmt.Errorf("this leader's start-up policy cannot be published: %w", err)
 	}
 	if old := stored.Startup; old != nil && Digest(old.Policy) != v.ownDigest {
 		const mostShown = 10
