@@ -23,6 +23,8 @@ var backgroundKinds = []string{"alert", "report", "derived_stream"}
 type Router struct {
 	policy *policy.Policy
 	pins   map[tenant]string
+	// pinnedOrgs has, for each workload that users are pinned to, those pins' organizations.
+	pinnedOrgs map[string]map[string]bool
 	// BaseSpeedMiB is what a core scans in a second. LongAboveBytes is the
 	// largest scan that is not long.
 	BaseSpeedMiB   float64
@@ -37,9 +39,16 @@ type Router struct {
 
 // NewRouter takes a valid policy, the online nodes, and the cores of each.
 func NewRouter(p *policy.Policy, nodes []Node, cores []float64) *Router {
-	r := &Router{policy: p, pins: map[tenant]string{}, BaseSpeedMiB: cmp.Or(p.BaseSpeedMiB, 1024), idle: New(p), nodes: nodes}
+	r := &Router{
+		policy: p, pins: map[tenant]string{}, pinnedOrgs: map[string]map[string]bool{},
+		BaseSpeedMiB: cmp.Or(p.BaseSpeedMiB, 1024), idle: New(p), nodes: nodes,
+	}
 	for _, pin := range p.Pins {
 		r.pins[tenant{pin.Org, pin.User}] = pin.Workload
+		if r.pinnedOrgs[pin.Workload] == nil {
+			r.pinnedOrgs[pin.Workload] = map[string]bool{}
+		}
+		r.pinnedOrgs[pin.Workload][pin.Org] = true
 	}
 	usable := exact.Int(0)
 	for _, n := range cores {
@@ -62,7 +71,7 @@ type Request struct {
 // Classify returns the workload of a query, with the settings that it inherits.
 func (r *Router) Classify(q Request) (*policy.Workload, Basis, *RefusalError) {
 	p, t, named := r.policy, r.idle.tree, r.idle.byName[q.Workload]
-	name := cmp.Or(r.pins[tenant{q.Org, q.User}], r.pins[tenant{user: q.User}])
+	_, name := r.pinOf(q.Org, q.User)
 	basis := Basis{byPin, name == "" && named == nil && q.Workload != "" && q.Workload != implicitRoot, q.ScanBytes, r.LongAboveBytes}
 	switch {
 	case name != "":
@@ -101,9 +110,12 @@ func (r *Router) Settings(workload string) *policy.Workload {
 	return &cmp.Or(r.idle.leaf(workload), r.idle.root.self).Workload
 }
 
+// Has reports whether a workload exists.
+func (r *Router) Has(workload string) bool { return r.idle.byName[workload] != nil }
+
 // CheckName refuses a workload that does not exist.
 func (r *Router) CheckName(workload string) *RefusalError {
-	if r.idle.byName[workload] == nil {
+	if !r.Has(workload) {
 		return r.idle.unknown(workload)
 	}
 	return nil

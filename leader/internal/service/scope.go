@@ -6,6 +6,8 @@ import (
 
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/auth"
+	"github.com/slotd/slotd/internal/scheduler"
+	"github.com/slotd/slotd/leader/internal/view"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
@@ -24,28 +26,63 @@ func bind(ctx context.Context, org, user *string) error {
 }
 
 func (s scoped) Admit(ctx context.Context, req *apiv1.AdmitRequest) (*apiv1.Ticket, error) {
-	if err := s.checkQuery(ctx, req); err != nil {
+	if !auth.From(ctx).Bound() {
+		return s.Router.Admit(ctx, req)
+	}
+	checked, err := s.checkBound(ctx, req)
+	if err != nil {
 		return nil, err
 	}
-	return s.Router.Admit(ctx, req)
+	t, err := s.Router.Admit(ctx, req)
+	if err != nil || t.GetWorkload() == checked {
+		return t, err
+	}
+	// An idempotency key picks the leader that classifies, which may see other nodes or another policy.
+	if err := checkAccess(ctx, s.view.Now(), req, t.GetWorkload()); err != nil {
+		// If this fails, the ticket ends with its lease or its timeout.
+		_, _ = s.Router.ReleaseTicket(context.WithoutCancel(ctx), &apiv1.ReleaseTicketRequest{
+			Id: t.GetId(), Outcome: apiv1.Outcome_OUTCOME_CANCELLED, Holder: true, Message: "its token may not use its workload",
+		})
+		return nil, err
+	}
+	return t, nil
 }
 
+// checkQuery refuses what Admit would refuse of the caller.
 func (s scoped) checkQuery(ctx context.Context, req *apiv1.AdmitRequest) error {
-	if err := bind(ctx, &req.Org, &req.User); err != nil {
-		return err
+	if !auth.From(ctx).Bound() {
+		return nil
 	}
-	if who := auth.From(ctx); who.Bound() && s.choosesBypass(req) {
-		return apierr.New(apiv1.CodeForbidden, "the token %q is bound, and may not choose a workload that bypasses all limits: use another, or pin its user to it", who.Name)
-	}
-	return nil
+	_, err := s.checkBound(ctx, req)
+	return err
 }
 
-// choosesBypass is false for a tenant whom the policy itself sends past the queue.
-func (s scoped) choosesBypass(req *apiv1.AdmitRequest) bool {
+// checkBound binds a query, and returns the workload that it gets on this leader, if any.
+func (s scoped) checkBound(ctx context.Context, req *apiv1.AdmitRequest) (workload string, _ error) {
+	if err := bind(ctx, &req.Org, &req.User); err != nil {
+		return "", err
+	}
 	cluster := s.view.Now()
 	chosen, _, _ := cluster.Classify(req)
-	usual, _, _ := cluster.Classify(&apiv1.AdmitRequest{Org: req.GetOrg(), User: req.GetUser()})
-	return chosen != nil && chosen.Bypass && (usual == nil || !usual.Bypass)
+	if chosen == nil {
+		return "", nil // The leader that keeps it words the refusal.
+	}
+	return chosen.Name, checkAccess(ctx, cluster, req, chosen.Name)
+}
+
+func checkAccess(ctx context.Context, cluster *view.Snapshot, req *apiv1.AdmitRequest, workload string) error {
+	const cure = "use another, or add a pin that names the token's own org or user"
+	who := auth.From(ctx)
+	switch cluster.Router.Access(scheduler.Binding{Org: who.Org, User: who.User}, req.GetOrg(), req.GetUser(), workload) {
+	case scheduler.Allowed:
+		return nil
+	case scheduler.Bypasses:
+		return apierr.New(apiv1.CodeForbidden, "the token %q is bound, and may not choose a workload that bypasses all limits: %s", who.Name, cure)
+	case scheduler.PinnedForOthers:
+		return apierr.New(apiv1.CodeForbidden, "the token %q is bound, and may not choose a workload that is pinned for others: %s", who.Name, cure)
+	default:
+		return apierr.Unavailable("the policy changed while the query was admitted: try again")
+	}
 }
 
 func (s scoped) ListTickets(ctx context.Context, req *apiv1.ListTicketsRequest) (*apiv1.ListTicketsResponse, error) {
