@@ -117,8 +117,12 @@ func (n *node) apply(now time.Time, call *agentcall.Call, from *caller) error {
 		}
 	case agentcall.Start, agentcall.Renew:
 		r := n.held[ticket]
-		if r.setCaller(from); r.group == nil {
+		moved := r.caller != from
+		r.setCaller(from)
+		if r.group == nil {
 			n.joinGroup(r)
+		} else if moved && from != nil {
+			from.version = 0 // Its leader may have forgotten the workload's allowance.
 		}
 	case agentcall.Revoke:
 		n.drop(ticket, n.held[ticket], ErrReleased)

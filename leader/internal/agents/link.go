@@ -18,6 +18,9 @@ import (
 const (
 	// maxBacklog bounds the calls that wait for one agent.
 	maxBacklog = 1 << 17
+	// maxIdleAllowances bounds those that are kept of workloads without a hold here. An agent
+	// of release 1 sends one only when it changes, so a ticket that is adopted needs the last.
+	maxIdleAllowances = 256
 	// The pause between streams doubles while they keep failing.
 	firstRedial, maxRedial = 25 * time.Millisecond, 500 * time.Millisecond
 )
@@ -140,9 +143,7 @@ func (l *link) receive(batch *apiv1.AgentAnswers) (err error) {
 			err = errors.New("it answered calls that were not made")
 			return
 		}
-		for _, allowance := range batch.GetAllowances() {
-			l.allowances[allowance.GetWorkload()] = allowance
-		}
+		l.keepAllowancesLocked(batch.GetAllowances())
 		for h := range l.watchers {
 			if slices.ContainsFunc(batch.GetAllowances(), func(a *apiv1.Allowance) bool { return a.GetWorkload() == h.Workload }) {
 				h.Changed.Notify()
@@ -162,4 +163,19 @@ func (l *link) receive(batch *apiv1.AgentAnswers) (err error) {
 		h.Lose(&RefusalError{l.node.GetName(), Answer{Result: apiv1.AgentResult_AGENT_RESULT_NOT_HELD}})
 	}
 	return err
+}
+
+// keepAllowancesLocked also forgets those of idle workloads once there are many, since
+// the agent does not say when a workload has been dropped.
+func (l *link) keepAllowancesLocked(news []*apiv1.Allowance) {
+	if len(l.allowances) > maxIdleAllowances+len(l.holds) {
+		held := map[string]*apiv1.Allowance{}
+		for _, h := range l.holds {
+			held[h.Workload] = l.allowances[h.Workload]
+		}
+		l.allowances = held
+	}
+	for _, allowance := range news {
+		l.allowances[allowance.GetWorkload()] = allowance
+	}
 }
