@@ -3,10 +3,12 @@
 //
 // Gossip only steers the selection of nodes; no limit rests on it. Leaders find
 // their peers in etcd and join them, so there is no join list, and a split
-// heals. With UDP blocked, memberlist's probes fall back to TCP.
+// heals. With UDP blocked, memberlist's probes fall back to TCP. Only processes that
+// the cluster's own etcd has listed become members.
 package membership
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -39,7 +41,12 @@ type Config struct {
 	Bind, AdvertiseHost string
 	// Keys encrypt it. The first is used, and all are accepted.
 	Keys [][]byte
-	Log  *slog.Logger
+	// Sponsor is the instance of a leader that etcd lists, if it lists any. The more
+	// members have the same, the less often Rosters are read.
+	Sponsor string
+	// Rosters together have all the processes that etcd lists. Put the short ones first.
+	Rosters []Roster
+	Log     *slog.Logger
 }
 
 // Gossip is a process's membership.
@@ -47,6 +54,9 @@ type Gossip struct {
 	list    *memberlist.Memberlist
 	address string
 	log     *slog.Logger
+	door    *door
+	stop    context.CancelFunc
+	running sync.WaitGroup
 	// Changed is notified when the answer of Suspect may differ.
 	Changed wake.Broadcast
 
@@ -60,10 +70,13 @@ func Start(ctx context.Context, cfg Config) (*Gossip, error) {
 	if err := transport.CheckAddress(cfg.Bind); err != nil {
 		return nil, fmt.Errorf("the gossip address %q is not allowed: %w", cfg.Bind, err)
 	}
-	g := &Gossip{log: cfg.Log, alive: map[string]bool{}, dead: map[string]time.Time{}}
+	sponsor := cmp.Or(cfg.Sponsor, cfg.Instance)
+	g := &Gossip{log: cfg.Log, door: newDoor(cfg.Instance, sponsor), alive: map[string]bool{}, dead: map[string]time.Time{}}
 	host, port, _ := net.SplitHostPort(cfg.Bind)
 	c := memberlist.DefaultLANConfig()
 	c.Name, c.Label, c.Events = cfg.Instance, cfg.Cluster, events{g}
+	c.Alive = g.door
+	c.Delegate = sponsorship(sponsor)
 	c.Logger = slog.NewLogLogger(cfg.Log.Handler(), slog.LevelDebug)
 	c.ProbeInterval, c.ProbeTimeout, c.TCPTimeout = 500*time.Millisecond, 200*time.Millisecond, 2*time.Second
 	c.EnableCompression = false        // On packets this small it is much of an idle agent's CPU, and saves nothing.
@@ -87,7 +100,38 @@ func Start(ctx context.Context, cfg Config) (*Gossip, error) {
 		return nil, fmt.Errorf("cannot listen on the gossip address %s (port 0 picks a free one): %w", cfg.Bind, err)
 	}
 	g.address = net.JoinHostPort(c.AdvertiseAddr, strconv.Itoa(c.AdvertisePort))
+	life, stop := context.WithCancel(context.WithoutCancel(ctx))
+	g.stop = stop
+	g.running.Go(func() { g.answerDoor(life, cfg.Rosters) })
 	return g, nil
+}
+
+// answerDoor looks up those who were turned away, until ctx ends.
+func (g *Gossip) answerDoor(ctx context.Context, rosters []Roster) {
+	for more := true; more; more = wake.Sleep(ctx, lookupPause) {
+		select {
+		case <-g.door.knocked:
+		case <-ctx.Done():
+			return
+		}
+		found, err := g.door.lookUp(ctx, rosters)
+		if err != nil {
+			g.log.Debug("cannot look up a peer of gossip", "error", err)
+			g.door.knocked.Raise()
+		}
+		// What was said of them has been dropped, so one is asked for all that it knows. If they
+		// are few among many, the periodic exchange will do: every member would ask the same one.
+		const few = 32
+		if len(found) > 0 && few*len(found) >= g.Alive() {
+			g.join(found[0])
+		}
+	}
+}
+
+func (g *Gossip) join(address string) {
+	if _, err := g.list.Join([]string{address}); err != nil {
+		g.log.Debug("cannot join a peer's gossip", "address", address, "error", err)
+	}
 }
 
 // resolve returns an IP address, which is all that memberlist takes.
@@ -126,17 +170,17 @@ func (g *Gossip) Suspect(instance string) bool {
 }
 
 // Connect keeps joining those of peers that are not members, until ctx ends.
-// peers returns gossip addresses by instance, and changed tells of new ones.
+// peers returns the gossip addresses that etcd lists, by instance, and changed tells of new ones.
 func (g *Gossip) Connect(ctx context.Context, changed *wake.Broadcast, peers func() map[string]string) {
 	ticker := time.NewTicker(rejoinEvery)
 	defer ticker.Stop()
 	for {
 		next := changed.Next()
-		for instance, address := range peers() {
+		listed := peers()
+		g.door.learn(listed)
+		for instance, address := range listed {
 			if ctx.Err() == nil && !g.isAlive(instance) {
-				if _, err := g.list.Join([]string{address}); err != nil {
-					g.log.Debug("cannot join a peer's gossip", "address", address, "error", err)
-				}
+				g.join(address)
 			}
 		}
 		select {
@@ -156,7 +200,11 @@ func (g *Gossip) isAlive(instance string) bool {
 
 // Close stops gossiping. It does not wait to announce that: the end of the
 // process's registration in etcd tells the leaders sooner.
-func (g *Gossip) Close() { _ = g.list.Shutdown() }
+func (g *Gossip) Close() {
+	g.stop()
+	_ = g.list.Shutdown()
+	g.running.Wait()
+}
 
 // events runs under memberlist's lock, so it only takes notes.
 type events struct{ *Gossip }

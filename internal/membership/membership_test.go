@@ -12,7 +12,7 @@ import (
 func start(t *testing.T, cluster, instance string) *Gossip {
 	t.Helper()
 	g, err := Start(t.Context(), Config{
-		Cluster: cluster, Instance: instance, Bind: transport.FreeLoopback, AdvertiseHost: "localhost", Log: testkit.Quiet,
+		Cluster: cluster, Instance: instance, Sponsor: "leader", Bind: transport.FreeLoopback, AdvertiseHost: "localhost", Log: testkit.Quiet,
 	})
 	testkit.OK(t, err)
 	t.Cleanup(g.Close)
