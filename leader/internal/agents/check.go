@@ -14,6 +14,7 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
+	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/process"
 	"github.com/slotd/slotd/internal/store"
 	"github.com/slotd/slotd/internal/text"
@@ -40,9 +41,13 @@ var (
 		Cause: "the agent refuses the leader's cluster secret or certificate", Credentials: true, Certain: true,
 		Cure: "give both the same --cluster-secret-file, and under TLS certificates from one authority",
 	}
-	wrongCertificate = &Fault{
-		Cause: "the TLS handshake fails over a certificate", Credentials: true, Certain: true,
-		Cure: "give both unexpired certificates that the other's --tls-ca trusts; the agent's must name its host or --tls-server-name",
+	distrustedAgent = &Fault{
+		Cause: "the leader does not trust the agent's certificate", Credentials: true, Certain: true,
+		Cure: "give the agent an unexpired one from the authority in the leader's --tls-ca, which names its host or --tls-server-name",
+	}
+	distrustedLeader = &Fault{
+		Cause: "the agent does not trust the leader's certificate", Credentials: true, Certain: true,
+		Cure: "give the leader an unexpired one, and put its authority in the agent's --tls-ca",
 	}
 	onlyLeaderHasTLS = &Fault{
 		Cause: "the leader uses TLS and the agent does not", Credentials: true, Certain: true,
@@ -113,7 +118,9 @@ func confirm(stream transport.Stream) error {
 
 // diagnose reads TLS errors from the message, because gRPC keeps only their text.
 func diagnose(ctx context.Context, proc *process.Process, address string, failure *status.Status) Finding {
-	_, tlsError, _ := strings.Cut(failure.Message(), "tls: ")
+	before, tlsError, _ := strings.Cut(failure.Message(), "tls: ")
+	// It can quote the names in a certificate, which may be anyone's.
+	tlsError = text.Printable(apierr.Summary(errors.New(strings.TrimSuffix(tlsError, `"`))))
 	switch code := failure.Code(); {
 	case code == codes.Unauthenticated:
 		return Finding{Fault: wrongSecret}
@@ -121,8 +128,10 @@ func diagnose(ctx context.Context, proc *process.Process, address string, failur
 		return Finding{Fault: otherProcess}
 	case strings.Contains(tlsError, "does not look like a TLS handshake"):
 		return Finding{Fault: onlyLeaderHasTLS}
+	case strings.Contains(tlsError, "certificate") && strings.HasSuffix(before, "remote error: "):
+		return Finding{distrustedLeader, tlsError}
 	case strings.Contains(tlsError, "certificate"):
-		return Finding{wrongCertificate, text.Printable(strings.TrimSuffix(tlsError, `"`))}
+		return Finding{distrustedAgent, tlsError}
 	case code == codes.Unavailable && proc.Guard.TLS == nil && speaksTLS(ctx, proc, address):
 		return Finding{Fault: onlyAgentHasTLS}
 	}
