@@ -83,7 +83,7 @@ func (t *Term) RateLimited(ctx context.Context) (bool, error) {
 }
 
 func (t *Term) write(ctx context.Context, writes []write) error {
-	result, err := t.store.kv.txn(ctx, guard{key: t.store.prefix + arbiterKey, revision: t.Number}, writes...)
+	result, err := t.store.kv.txn(ctx, guard{key: t.store.prefix + arbiterKey, revision: t.Number, lease: t.held.id}, writes...)
 	if err != nil {
 		return fmt.Errorf("writing to etcd: %w", err)
 	}

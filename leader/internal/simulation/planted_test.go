@@ -16,7 +16,7 @@ func TestPlantedBugsAreCaught(t *testing.T) {
 	for _, bug := range []struct{ name, file, sound, broken, finding string }{
 		{
 			"no fencing", "../../../internal/store/term.go",
-			"guard{key: t.store.prefix + arbiterKey, revision: t.Number}", `guard{key: "absent"}`, "guarantee 2",
+			"guard{key: t.store.prefix + arbiterKey, revision: t.Number, lease: t.held.id}", `guard{key: "absent"}`, "guarantee 2",
 		},
 		{
 			"a reply before commit", "../arbiter/commit.go",
