@@ -67,6 +67,7 @@ type Agent struct {
 	capacity      Capacity
 	node          *node
 	registration  *store.Registration
+	reach         *reach
 	stopFollowing func()
 	grace         time.Duration
 	closing       sync.Once
@@ -124,8 +125,12 @@ func Start(ctx context.Context, cfg Config) (*Agent, error) {
 	}
 	a.node = newNode(ttl, resources{capacity, cmp.Or(cfg.MemoryPoolFraction, 0.5), role}, shares, proc)
 	a.waitFor(context.WithoutCancel(ctx), cfg.WaitFor)
+	a.reach = watchReach(ctx, proc)
 	a.serve()
 
+	if err := a.reach.await(ctx); err != nil {
+		proc.Log.Warn("the agent is not in use yet", "reason", err)
+	}
 	for _, warning := range capacity.Warnings {
 		proc.Log.Warn(warning)
 	}
@@ -164,7 +169,7 @@ func (a *Agent) ready() error {
 	if !a.registration.Live() {
 		return errors.New("the agent is not registered in etcd")
 	}
-	return nil
+	return a.reach.fault()
 }
 
 // Lookup returns the ticket's running reservation on this node. A query without
@@ -192,6 +197,7 @@ func (a *Agent) Close() {
 		a.draining.Unlock()
 		a.registration.Close()
 		a.node.stop()
+		a.reach.stop()
 		a.stopFollowing()
 		a.proc.Close()
 		a.draining.Lock()

@@ -147,6 +147,9 @@ func TestAProcessWithAnotherSecretIsKeptOut(t *testing.T) {
 	c.via.await(&c.via.stderr, "refused a leader")
 	testkit.Equal(t, "the members that it has found", stranger.metric("slotd_gossip_members"), 1)
 	testkit.Equal(t, "the arbiter", c.awaitLeaders(1), 0)
+	stranger.await(&stranger.stderr, "leaving a node out")
+	c.awaitNodes(1)
+	c.agents[0].call(200, "GET", "/readyz", "")
 	c.awaitIdle()
 }
 
