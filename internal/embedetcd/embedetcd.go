@@ -35,6 +35,11 @@ import (
 // without compaction a busy cluster fills etcd's 2 GiB quota within the hour.
 const defaultHistory = 30 * time.Second
 
+// A follower stands for election after one to two times electionMillis without a
+// heartbeat. etcd's own 1000 would let one split vote hold up grants for over 3 s.
+// Much less would depose a leader for one slow write to its disk.
+const heartbeatMillis, electionMillis = 50, 700
+
 // Config describes one member.
 type Config struct {
 	Name    string
@@ -122,6 +127,8 @@ func (m *Member) configure(cfg Config) (*embed.Config, error) {
 	c := embed.NewConfig()
 	c.Name, c.Dir = cmp.Or(cfg.Name, "default"), cfg.DataDir
 	c.AutoCompactionMode, c.AutoCompactionRetention = embed.CompactorModePeriodic, cmp.Or(cfg.History, defaultHistory).String()
+	c.TickMs = heartbeatMillis
+	c.ElectionMs = electionMillis
 	c.EnableGRPCGateway = false // It dials the listen address, which may have port 0.
 	encoder := zapcore.NewJSONEncoder(zap.NewProductionEncoderConfig())
 	c.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.New(zapcore.NewCore(encoder, zapcore.Lock(os.Stderr), m.logLevel)))

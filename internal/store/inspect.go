@@ -72,14 +72,14 @@ func (i *inspection) search(ctx context.Context) (finding, bool) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	current := i.from.route.member
-	asking.Go(func() { i.ask(ctx, current, 0) })
+	asking.Go(func() { i.ask(ctx, current) })
 	asking.Go(func() {
 		if !i.awaitDoubt(ctx, current) {
 			return
 		}
 		for _, other := range i.members {
 			if other != current {
-				asking.Go(func() { i.ask(ctx, other, headStart) })
+				asking.Go(func() { i.ask(ctx, other) })
 				asking.Go(func() { i.awaitDoubt(ctx, other) }) // A read that hangs would not say why.
 			}
 		}
@@ -113,12 +113,12 @@ func (i *inspection) awaitDoubt(ctx context.Context, m *member) bool {
 	return ctx.Err() == nil
 }
 
-// ask reads from m until that works, and hands in the finding after the delay.
-func (i *inspection) ask(ctx context.Context, m *member, delay time.Duration) {
+// ask reads from m until that works, and hands in the finding.
+func (i *inspection) ask(ctx context.Context, m *member) {
 	for more := true; more; more = wake.Sleep(ctx, i.probePause) {
 		header, err := i.probe(ctx, m)
 		if err == nil || isFinal(err) {
-			if wake.Sleep(ctx, delay) {
+			if m == i.from.route.member || i.isDown(i.from.route.member) || wake.Sleep(ctx, headStart) {
 				i.found <- finding{m, header}
 			}
 			return
@@ -163,6 +163,12 @@ func (i *inspection) failed(ctx context.Context, m *member, err error) {
 	if len(i.down) == len(i.members) {
 		i.interrupted.Notify()
 	}
+}
+
+func (i *inspection) isDown(m *member) bool {
+	i.mu.Lock()
+	defer i.mu.Unlock()
+	return i.down[m]
 }
 
 func (i *inspection) report() {

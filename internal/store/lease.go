@@ -9,9 +9,8 @@ import (
 	"github.com/slotd/slotd/internal/wake"
 )
 
-// revokeTimeout is short because shutdown waits for it, and leases expire anyway. It
-// leaves time to turn from a silent member.
-const revokeTimeout = 1200 * time.Millisecond
+// revokeWait is short because shutdown waits for it, and leases expire anyway.
+const revokeWait = time.Second
 
 // lease may repeat its calls: a lease that is granted twice has no keys, and expires.
 func (e *etcdKV) lease(ctx context.Context, ttl time.Duration) (lease, error) {
@@ -33,14 +32,26 @@ func (e *etcdKV) lease(ctx context.Context, ttl time.Duration) (lease, error) {
 	revoke := func() {
 		stop()
 		<-lost
-		ctx, cancel := context.WithTimeout(e.life, revokeTimeout)
-		defer cancel()
-		_ = e.call(ctx, other, func(ctx context.Context, at position) error {
+		e.revoke(id)
+	}
+	return lease{id: id, lost: lost, revoke: revoke}, nil
+}
+
+// revoke goes on trying after it has returned. So an arbiter that resigns during an
+// election in etcd frees the seat as soon as that is over.
+func (e *etcdKV) revoke(id int64) {
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		_ = e.call(e.life, other, func(ctx context.Context, at position) error {
 			_, err := at.route.leases.LeaseRevoke(ctx, &pb.LeaseRevokeRequest{ID: id})
 			return err
 		})
+	}()
+	select {
+	case <-done:
+	case <-time.After(revokeWait):
 	}
-	return lease{id: id, lost: lost, revoke: revoke}, nil
 }
 
 // keepAlive returns when etcd says that the lease is gone, or has not renewed it for
