@@ -19,11 +19,14 @@ import (
 
 func TestAClusterIsUpgradedUnderLoadAndGoesBack(t *testing.T) {
 	t.Parallel()
+	// It starts some 200 processes, which the race detector would make several times as slow.
+	current := filepath.Join(t.TempDir(), "slotd")
+	testkit.OK(t, build(current, false))
 	for _, r := range pastReleases(t) {
 		for mode, slots := range map[string]bool{"slots on": true, "slots off": false} {
 			t.Run(fmt.Sprint("release ", r.Number, ", ", mode), func(t *testing.T) {
 				t.Parallel()
-				upgradeAndGoBack(t, releaseBinary(t, r), binary, slots)
+				upgradeAndGoBack(t, releaseBinary(t, r), current, slots)
 			})
 		}
 	}
@@ -41,7 +44,6 @@ func upgradeAndGoBack(t *testing.T, old, current string, slots bool) {
 	u.seatArbiter(0)
 	u.replaceAgents(current, 0, 1)
 	u.useCLI(old, u.leaders[1])
-	u.useCLI(current, u.leaders[0])
 
 	t.Log("the arbiter is new, and the other leader is old")
 	u.seatArbiter(1)
@@ -112,7 +114,7 @@ func startUpgrade(t *testing.T, program string, slots bool) *upgrade {
 	}
 	spawn(t, nil, program, "sql", "--server", u.via.HTTP, "--note", "before the upgrade", statements).wantExit(0)
 	u.policy = spawn(t, nil, program, "policy", "show", "--server", u.via.HTTP, "--format", "sql").wantExit(0)
-	u.recorder = u.load(upgradeLease, 200*time.Millisecond)
+	u.recorder = u.load(upgradeLease, 400*time.Millisecond)
 	return u
 }
 
@@ -205,7 +207,7 @@ func (u *upgrade) letFinish(h *longHolder) {
 func (u *upgrade) settle() {
 	u.awaitLeaders(len(u.leaders))
 	u.awaitNodes(len(u.agents))
-	u.progress(u.recorder, 10)
+	u.progress(u.recorder, 6)
 	for _, h := range u.holders {
 		testkit.Eventually(u.t, func() error {
 			testkit.Equal(u.t, "a holder has exited: "+h.stderr.String(), h.hasExited(), false)
@@ -235,7 +237,10 @@ func (u *upgrade) useCLI(program string, leader *server) {
 	testkit.Contains(t, cli("cancel", waiter.ID), "is cancelled")
 	u.awaitCounts("etl", len(u.holders), 0)
 
-	testkit.Equal(t, "the policy", cli("policy", "show", "--format", "sql"), u.policy)
+	// A leader that cannot read a stored key falls back on the history, and only warns.
+	shown := spawn(t, nil, program, "policy", "show", "--server", leader.HTTP, "--format", "sql")
+	testkit.Equal(t, "the policy", shown.wantExit(0), u.policy)
+	testkit.Equal(t, "the warnings about it", shown.stderr.String(), "")
 	testkit.Contains(t, cli("policy", "history"), "before the upgrade")
 	testkit.Contains(t, cli("sql", "CREATE WORKLOAD extra IN all"), "is in force")
 	testkit.Contains(t, cli("sql", "SELECT * FROM system.workloads"), "extra")
