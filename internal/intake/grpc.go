@@ -124,7 +124,9 @@ func (g *GRPC) open(ctx context.Context, info *tap.Info) (context.Context, error
 		admitted, call.cancel = context.WithCancelCause(admitted)
 	}
 	call.start()
-	call.conn.renewGrace()
+	if caller.Class != Stranger {
+		call.conn.renewGrace()
+	}
 	call.conn.meter.add(call)
 	return context.WithValue(context.WithValue(admitted, callKey{}, &call.Call), grpcCallKey{}, call), nil
 }
@@ -142,11 +144,13 @@ func serveUnary(ctx context.Context, request any, info *grpc.UnaryServerInfo, ha
 	if call.caller.Class == Member {
 		call.giveAll() // It may be a waiter, which the leader that passed it on has given a place.
 	}
-	done, refusal := call.Begin(ctx, info.FullMethod)
-	if refusal != nil {
-		return nil, refusal
+	if call.caller.Class != Stranger { // Or anyone could keep all connections by probing on them.
+		done, refusal := call.Begin(ctx, info.FullMethod)
+		if refusal != nil {
+			return nil, refusal
+		}
+		defer done()
 	}
-	defer done()
 	reply, err := handle(ctx, request)
 	if err != nil {
 		call.queued(0)

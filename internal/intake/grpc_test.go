@@ -159,7 +159,7 @@ func BenchmarkStalledCalls(b *testing.B) {
 				r, before := newRig(b), heap()
 				c := r.raw(true)
 				for range 100 {
-					c.stall(class, apiv1.Leader_Admit_FullMethodName, 4<<20)
+					c.stall(class, apiv1.Leader_Admit_FullMethodName, 4<<20-prefixBytes)
 				}
 				b.ReportMetric(heap()-before, "MiB")
 			}

@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/slotd/slotd/internal/silence"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
@@ -33,7 +34,10 @@ func withCalls(next http.Handler) http.HandlerFunc {
 		call.conn.claim()
 		call.conn.renewGrace()
 		call.force(callBytes + len(r.RequestURI) + len(r.Host) + headerBytes(r.Header))
-		if call.conn.listener.crowded() {
+		// After a greeting, the call that the connection was made for is still to come.
+		greeting := !call.conn.used && r.URL.Path == silence.GreetingPath
+		call.conn.used = true
+		if !greeting && call.conn.listener.crowded() {
 			// A caller that knows of the end does not send a request just as the listener
 			// closes the connection.
 			w.Header().Set("Connection", "close")

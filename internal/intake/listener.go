@@ -136,6 +136,8 @@ type Conn struct {
 	unclaimed atomic.Int64
 	// refusals counts the calls in a row that got no place to wait.
 	refusals atomic.Int64
+	// used says that an HTTP connection has carried a request.
+	used bool
 	// meter is set by the handshake of a gRPC connection.
 	meter *meter
 

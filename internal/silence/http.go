@@ -2,6 +2,7 @@ package silence
 
 import (
 	"net/http"
+	"slices"
 	"sync"
 	"time"
 )
@@ -19,15 +20,16 @@ const (
 
 func wantsBeats(r *http.Request) bool { return r.Header.Get(Header) != "" && r.ProtoAtLeast(1, 1) }
 
+func proxied(r *http.Request) bool {
+	return slices.ContainsFunc([]string{"Via", "Forwarded", "X-Forwarded-For", "X-Forwarded-Proto"}, func(name string) bool { return r.Header.Get(name) != "" })
+}
+
 // Greet makes that promise, except through a proxy: it may send the next call on the
 // same connection to a leader of a release without heartbeats.
 func Greet(next http.Handler) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		if r.URL.Path == GreetingPath && wantsBeats(r) {
-			w.Header().Del("Connection") // The call that the connection was made for is still to come.
-			if r.Header.Get("Via")+r.Header.Get("Forwarded")+r.Header.Get("X-Forwarded-For")+r.Header.Get("X-Forwarded-Proto") == "" {
-				w.WriteHeader(http.StatusProcessing)
-			}
+		if r.URL.Path == GreetingPath && wantsBeats(r) && !proxied(r) {
+			w.WriteHeader(http.StatusProcessing)
 		}
 		next.ServeHTTP(w, r)
 	}

@@ -25,7 +25,8 @@ type Config struct {
 	EtcdTLS                                  TLS
 	EtcdUser, EtcdPassword, EtcdPasswordFile string
 
-	// MaxConnections bounds the connections of each listener: 10,000 if 0.
+	// MaxConnections bounds the connections of each listener: 10,000 if 0, and less if
+	// the limit on open files requires it. Calls that wait may take three quarters.
 	MaxConnections int
 	// Insecure allows listeners beyond loopback without credentials.
 	Insecure bool
