@@ -78,7 +78,7 @@ func (g *GRPC) RegisterService(service *grpc.ServiceDesc, impl any) {
 // onceDecided lets gRPC read a request only when all of it is there. That needs a
 // window of at least the largest request.
 func onceDecided(handle grpc.MethodHandler) grpc.MethodHandler {
-	return func(impl any, ctx context.Context, decode func(any) error, interceptor grpc.UnaryServerInterceptor) (any, error) { //nolint:revive // The order is gRPC's.
+	return func(impl any, ctx context.Context, decode func(any) error, interceptor grpc.UnaryServerInterceptor) (any, error) {
 		call := grpcCallOf(ctx)
 		select {
 		case <-call.decided:

@@ -182,12 +182,10 @@ func (c *Conn) holdUnclaimed(bytes int) {
 	c.unclaimed.Add(int64(bytes))
 }
 
-// claim ends the charge for the bytes that belonged to no call, and returns their number.
-func (c *Conn) claim() int {
+// claim ends the charge for the bytes that belonged to no call.
+func (c *Conn) claim() {
 	c.counting.Store(false)
-	bytes := int(c.unclaimed.Swap(0))
-	c.budget(Stranger).give(c, bytes)
-	return bytes
+	c.budget(Stranger).give(c, int(c.unclaimed.Swap(0)))
 }
 
 // Close gives the connection's place back.

@@ -103,7 +103,7 @@ func TestWaitersLeaveRoomForEveryoneElse(t *testing.T) {
 			other := make(chan error, 1)
 			go func() { other <- admitAndRelease(t.Context(), api, client.Query{User: "ana", Label: "next"}) }()
 			testkit.Eventually(t, func() error {
-				return testkit.Same("another user waits", strings.Contains(fmt.Sprint(queuedOn(c.via, "l0")), "next"), true)
+				return testkit.Same("another user waits", strings.Contains(fmt.Sprint(queuedOnL0(c.via)), "next"), true)
 			})
 			_, err = api.API().ReleaseTicket(t.Context(), &apiv1.ReleaseTicketRequest{Id: held.ID})
 			testkit.OK(t, errors.Join(err, <-other))

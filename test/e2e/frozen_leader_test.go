@@ -80,14 +80,14 @@ func admitAndRelease(ctx context.Context, api *client.Client, q client.Query) er
 	return held.Release()
 }
 
-// queuedOn returns the labels of the tickets that wait on a leader, by their IDs.
-func queuedOn(leader *server, name string) map[string]string {
+// queuedOnL0 returns the labels of the tickets that wait on the leader l0, by their IDs.
+func queuedOnL0(leader *server) map[string]string {
 	leader.t.Helper()
 	labels := map[string]string{}
 	for _, t := range parse[struct {
 		Tickets []struct{ ID, Label, Leader string }
 	}](leader.t, leader.call(200, "GET", "/v1/tickets?state=queued", "").body).Tickets {
-		if t.Leader == name {
+		if t.Leader == "l0" {
 			labels[t.ID] = t.Label
 		}
 	}
@@ -132,7 +132,7 @@ func turnFromAFrozenLeader(t *testing.T, program string, ways ...string) {
 		held = append(held, ticket)
 	}
 	c.awaitCounts("short", 1, 2*len(ways))
-	places := queuedOn(healthy, "l0")
+	places := queuedOnL0(healthy)
 
 	frozen.signal(syscall.SIGSTOP)
 	for i, way := range ways {
@@ -146,8 +146,8 @@ func turnFromAFrozenLeader(t *testing.T, program string, ways ...string) {
 		others.Go(held[i].Release)
 	}
 	testkit.OK(t, others.Wait())
-	testkit.Eventually(t, func() error { return testkit.Same("the waiters on l0", len(queuedOn(healthy, "l0")), 2*len(ways)) })
-	now := queuedOn(healthy, "l0")
+	testkit.Eventually(t, func() error { return testkit.Same("the waiters on l0", len(queuedOnL0(healthy)), 2*len(ways)) })
+	now := queuedOnL0(healthy)
 	for id, label := range places {
 		testkit.Equal(t, "the waiter in its old place", now[id], label)
 	}
@@ -223,6 +223,19 @@ func TestForwardedCallsGetPastAFrozenLeader(t *testing.T) {
 	testkit.OK(t, calls.Wait())
 }
 
+func TestAChangeOfPolicyThatGetsNoAnswerIsNotSentAgain(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 1, 0)
+	c.via.call(200, "POST", "/v1/sql", "CREATE WORKLOAD etl IN all")
+	link := newRelay(t, c.via.HTTP)
+	link.mute.Store(new("POST /v1/policy/rollback"))
+	_, err := clientOfServers(t, link.address+","+link.address).Policies().RollBackPolicy(t.Context(), &apiv1.RollBackPolicyRequest{Version: new(int64(0))})
+	testkit.Fails(t, err, apiv1.CodeUnavailable, "silent", "may or may not")
+	testkit.Eventually(t, func() error {
+		return testkit.Same("the policy's version", c.via.call(200, "GET", "/v1/policy", "").header.Get("ETag"), `"2"`)
+	})
+}
+
 // BenchmarkRecoveryFromAFrozenLeader has a target of 5 s, from the freeze to the grant.
 func BenchmarkRecoveryFromAFrozenLeader(b *testing.B) {
 	for _, way := range []string{"http", "grpc", "balanced-http", "balanced-grpc"} {
@@ -255,6 +268,8 @@ func (c *cluster) timeTurn(way, when string) time.Duration {
 	if when != "waiting" {
 		ask()
 	}
+	// The signal takes a moment. A grant that the arbiter made in it would hold the slot for a lease.
+	c.awaitLeaders(1)
 	c.via.release(blocker.ID)
 	testkit.OK(c.t, query.Wait())
 	took := time.Since(began)
