@@ -65,7 +65,7 @@ func (f *front) on(intercept func(method string, w http.ResponseWriter, r *http.
 // openThrough returns a store that uses the first front, and may turn to the others.
 func openThrough(t *testing.T, fronts ...*front) *Store {
 	t.Helper()
-	var access Access
+	access := Access{Watchful: true}
 	for _, f := range fronts {
 		access.Endpoints = append(access.Endpoints, f.address)
 	}
@@ -97,7 +97,7 @@ func TestASlowWriteIsWaitedFor(t *testing.T) {
 	slow.on(func(method string, _ http.ResponseWriter, _ *http.Request) bool {
 		switch method {
 		case "MemberList":
-			if pings.Add(1) == 4 {
+			if pings.Add(1) == 12 {
 				close(synced)
 			}
 		case "Txn":

@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"errors"
+	"math/rand/v2"
 	"slices"
 	"sync"
 	"time"
@@ -17,9 +18,6 @@ const (
 	// stalledAfter is how long a member that answers pings may take over a read
 	// before the others are asked. Its disk may have stopped.
 	stalledAfter = 3 * time.Second
-	// headStart lets the member in use win when all come back at once, as they
-	// seem to when it is this process that was paused.
-	headStart = 100 * time.Millisecond
 	// outageAfter is how long an inspection lasts before it counts as trouble.
 	outageAfter = time.Second
 )
@@ -77,11 +75,18 @@ func (i *inspection) search(ctx context.Context) (finding, bool) {
 		if !i.awaitDoubt(ctx, current) {
 			return
 		}
-		for _, other := range i.members {
-			if other != current {
-				asking.Go(func() { i.ask(ctx, other) })
-				asking.Go(func() { i.awaitDoubt(ctx, other) }) // A read that hangs would not say why.
+		// One at a time and in any order, which spreads the processes that move and
+		// spares most of them a second connection.
+		for _, at := range rand.Perm(len(i.members)) {
+			other := i.members[at]
+			if other == current {
+				continue
 			}
+			asking.Go(func() { i.ask(ctx, other) })
+			if !wake.Sleep(ctx, i.probePause) {
+				return
+			}
+			asking.Go(func() { i.awaitDoubt(ctx, other) }) // A read that hangs does not say why.
 		}
 	})
 	reports := time.NewTicker(outageAfter)
@@ -106,7 +111,7 @@ func (i *inspection) awaitDoubt(ctx context.Context, m *member) bool {
 			i.failed(ctx, m, err)
 			break
 		}
-		if !wake.Sleep(ctx, max(i.probePause, headStart)) {
+		if !wake.Sleep(ctx, 2*i.probePause) {
 			break
 		}
 	}
@@ -118,7 +123,7 @@ func (i *inspection) ask(ctx context.Context, m *member) {
 	for more := true; more; more = wake.Sleep(ctx, i.probePause) {
 		header, err := i.probe(ctx, m)
 		if err == nil || isFinal(err) {
-			if m == i.from.route.member || i.isDown(i.from.route.member) || wake.Sleep(ctx, headStart) {
+			if m == i.from.route.member || i.isDown(i.from.route.member) || wake.Sleep(ctx, i.headStart) {
 				i.found <- finding{m, header}
 			}
 			return

@@ -27,11 +27,27 @@ import (
 // slow is never enough to abandon a call: that takes a move to another member, or
 // a new leader in etcd, to which the old one's unfinished work is not passed on.
 
+// pace is how quickly a link doubts its member.
+type pace struct {
+	// overdueAfter is when a call starts an inspection, and then the time between them.
+	overdueAfter time.Duration
+	// probePause is the time between an inspection's questions to one member.
+	probePause time.Duration
+	// headStart lets the member in use win when all come back at once, as they seem
+	// to when it is this process that was paused.
+	headStart time.Duration
+}
+
+var (
+	watchfulPace = pace{200 * time.Millisecond, 50 * time.Millisecond, 100 * time.Millisecond}
+	// patientPace keeps a thousand agents from swamping an etcd that is slow already.
+	// An agent still leaves a silent member within 3.5 s of its last renewal.
+	patientPace = pace{time.Second, 500 * time.Millisecond, 300 * time.Millisecond}
+)
+
 const (
 	// callTimeout bounds every call.
 	callTimeout = 5 * time.Second
-	// overdueAfter is when a call starts an inspection, and then the time between them.
-	overdueAfter = 200 * time.Millisecond
 	// checkEvery is the time between the reads of a watchful link.
 	checkEvery = 250 * time.Millisecond
 )
@@ -53,8 +69,7 @@ type link struct {
 	log     *slog.Logger
 	// probeKey is any key that the user may read.
 	probeKey []byte
-	// probePause is the time between an inspection's questions to one member.
-	probePause time.Duration
+	pace
 
 	// doubt asks for an inspection, and inspected is notified after each.
 	doubt     wake.Signal
@@ -92,6 +107,9 @@ func (r *route) streamContext(call context.Context) (context.Context, context.Ca
 }
 
 func newLink(access Access, probeKey string, log *slog.Logger) (*link, error) {
+	if len(access.Endpoints) == 0 {
+		return nil, errors.New("etcd has no endpoints: give --etcd")
+	}
 	var addresses []string
 	for _, endpoint := range access.Endpoints {
 		if err := CheckEndpoint(endpoint); err != nil {
@@ -102,15 +120,13 @@ func newLink(access Access, probeKey string, log *slog.Logger) (*link, error) {
 	l := &link{
 		login:   login{user: access.User, password: access.Password},
 		trouble: troubles{where: strings.Join(addresses, ","), log: log},
-		log:     log, probeKey: []byte(probeKey), probePause: 400 * time.Millisecond, doubt: wake.NewSignal(),
+		log:     log, probeKey: []byte(probeKey), pace: patientPace, doubt: wake.NewSignal(),
 	}
 	l.life, l.stop = context.WithCancel(context.Background())
-	switch len(addresses) {
-	case 0:
-		return nil, errors.New("etcd has no endpoints: give --etcd")
-	case 1:
-		// It may be a load balancer, or only the connection may be dead. Either way
-		// a second connection is another path.
+	if len(addresses) == 1 && access.Watchful {
+		// It may be a load balancer, or only the connection may be dead. Either way a
+		// second connection is another path. Agents do without: a thousand new
+		// connections would keep an etcd that has paused from renewing their leases.
 		addresses = slices.Repeat(addresses, 2)
 	}
 	for _, address := range addresses {
@@ -123,7 +139,7 @@ func newLink(access Access, probeKey string, log *slog.Logger) (*link, error) {
 	}
 	l.now.route = l.newRoute(l.members[rand.N(len(l.members))])
 	if access.Watchful {
-		l.probePause = 50 * time.Millisecond
+		l.pace = watchfulPace
 		l.running.Go(l.check)
 	}
 	l.running.Go(l.inspectOnDemand)
@@ -210,7 +226,7 @@ func (l *link) call(ctx context.Context, op operation, send request) error {
 func (l *link) try(ctx context.Context, at position, send request) error {
 	ctx, abandon := context.WithCancelCause(ctx)
 	defer abandon(nil)
-	overdue := time.AfterFunc(overdueAfter, func() { abandon(l.oversee(ctx, at)) })
+	overdue := time.AfterFunc(l.overdueAfter, func() { abandon(l.oversee(ctx, at)) })
 	defer overdue.Stop()
 	return l.login.send(ctx, at.route.member, func(ctx context.Context) error { return send(ctx, at) })
 }
@@ -233,7 +249,7 @@ func (l *link) oversee(ctx context.Context, sent position) error {
 		if sent.term != 0 && l.position().term != sent.term {
 			return errElected
 		}
-		if !wake.Sleep(ctx, max(overdueAfter, l.probePause)) {
+		if !wake.Sleep(ctx, l.overdueAfter) {
 			return nil
 		}
 	}
