@@ -30,7 +30,7 @@ func finishRestore(dir string) error {
 	}
 	var entries uint64
 	if _, err := fmt.Sscanf(snapshots[0], firstTerm+"%x.snap", &entries); err != nil {
-		return nil //nolint:nilerr // It is a snapshot of a later term.
+		return nil // It is a snapshot of a later term.
 	}
 	path := datadir.ToBackendFileName(dir)
 	if _, err := os.Stat(path); err != nil {
@@ -38,7 +38,7 @@ func finishRestore(dir string) error {
 	}
 	log := zap.NewNop()
 	database := backend.NewDefaultBackend(log, path)
-	defer database.Close()
+	defer func() { _ = database.Close() }()
 	if applied, _ := schema.ReadConsistentIndex(database.ReadTx()); applied != entries {
 		return nil // It has run since.
 	}
@@ -63,7 +63,7 @@ func restoredMembers(dir string, count uint64) (members []*membership.Member, _ 
 	if err != nil {
 		return nil, err
 	}
-	defer log.Close()
+	defer func() { _ = log.Close() }()
 	_, _, entries, err := log.ReadAll()
 	if err != nil {
 		return nil, err

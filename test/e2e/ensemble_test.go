@@ -4,10 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -36,6 +39,27 @@ func onBothEtcds(t *testing.T, test func(*testing.T, etcdKind)) {
 	}
 }
 
+// portsTried keeps two ensembles from picking one port.
+var portsTried atomic.Int32
+
+// lastingAddresses are free, and below the ports that the kernel hands out. So no
+// connection takes one while its member is starting or down.
+func lastingAddresses(t testing.TB, count int) (addresses []string) {
+	t.Helper()
+	const first, ports = 10_000, 20_000
+	for tries := 0; len(addresses) < count; tries++ {
+		address := fmt.Sprint("127.0.0.1:", first+(os.Getpid()*499+int(portsTried.Add(1)))%ports)
+		l, err := new(net.ListenConfig).Listen(t.Context(), "tcp", address)
+		if err == nil {
+			testkit.OK(t, l.Close())
+			addresses = append(addresses, address)
+		} else if tries > 1000 {
+			t.Fatal(err)
+		}
+	}
+	return addresses
+}
+
 // ensemble is etcd's members, each a process.
 type ensemble struct {
 	t       testing.TB
@@ -58,7 +82,7 @@ func newEnsembleOf(t testing.TB, kind etcdKind, size int, flags ...string) *ense
 		_, err := exec.LookPath("etcd")
 		testkit.Need(t, "etcd", err)
 	}
-	free := freeAddresses(t, 2*size)
+	free := lastingAddresses(t, 2*size)
 	e := &ensemble{t: t, kind: kind, members: make([]*proc, size), clients: free[:size], flags: flags}
 	for i := range size {
 		e.dirs = append(e.dirs, t.TempDir())

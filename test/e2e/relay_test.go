@@ -25,6 +25,7 @@ type relay struct {
 }
 
 func newRelay(t testing.TB, target string) *relay {
+	t.Helper()
 	l, err := new(net.ListenConfig).Listen(t.Context(), "tcp", transport.FreeLoopback)
 	testkit.OK(t, err)
 	r := &relay{address: l.Addr().String()}
