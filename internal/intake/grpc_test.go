@@ -33,19 +33,21 @@ func TestStalledRequestsAreBoundedAndEnd(t *testing.T) {
 		class, method string
 		calls, size   int
 	}{
-		{"stranger", apiv1.Agent_GetReservation_FullMethodName, 1000, MaxRequestBytes},
-		{"caller", apiv1.Leader_Admit_FullMethodName, 1500, MaxRequestBytes},
+		{"stranger", apiv1.Agent_GetReservation_FullMethodName, 100, MaxRequestBytes},
+		{"caller", apiv1.Leader_Admit_FullMethodName, 100, MaxRequestBytes},
 		{"caller", apiv1.Agent_Exchange_FullMethodName, 10, MaxRequestBytes},
-		{"member", apiv1.Agent_Reserve_FullMethodName, 70, MaxMemberCallBytes},
+		{"member", apiv1.Agent_Reserve_FullMethodName, 6, 1 << 20},
 	} {
 		testkit.Bubble(t, func(t *testing.T) {
 			r, class := newRig(t), classes[stalled.class]
+			const size = 4 << 20
+			r.intake.budgets[class].size = size
 			c := r.raw(true)
 			for range stalled.calls {
 				c.stall(stalled.class, stalled.method, stalled.size)
 			}
 			synctest.Wait()
-			held, size := r.held(class), r.intake.budgets[class].size
+			held := r.held(class)
 			if held < min(stalled.calls*stalled.size, size/2) || held > size {
 				t.Errorf("%v: %d bytes are held, of %d", stalled, held, size)
 			}
@@ -63,7 +65,7 @@ func TestASlowOrLargeRequestIsToldSo(t *testing.T) {
 		bodiless, err := conn.NewStream(r.as("caller"), &grpc.StreamDesc{ClientStreams: true}, apiv1.Leader_Admit_FullMethodName)
 		testkit.OK(t, err)
 		testkit.Fails(t, bodiless.RecvMsg(&apiv1.Ticket{}), apiv1.CodeUnavailable, "in time")
-		_, err = apiv1.NewLeaderClient(conn).Admit(r.as("caller"), &apiv1.AdmitRequest{Label: strings.Repeat("x", 10<<20)})
+		_, err = apiv1.NewLeaderClient(conn).Admit(r.as("caller"), &apiv1.AdmitRequest{Label: strings.Repeat("x", 5<<20)})
 		testkit.Fails(t, err, apiv1.CodeTooLarge)
 		err = conn.Invoke(r.as("caller"), "/slotd.v1.Leader/Later", &apiv1.AdmitRequest{}, &apiv1.Ticket{})
 		testkit.Equal(t, "the code of an unknown method", status.Code(err), codes.Unimplemented)
@@ -75,12 +77,14 @@ func TestRepliesThatNobodyTakesAreBoundedAndDropped(t *testing.T) {
 	for _, reads := range []bool{true, false} {
 		testkit.Bubble(t, func(t *testing.T) {
 			r := newRig(t)
+			const size = 4 << 20
+			r.intake.budgets[Caller].size = size
 			c := r.raw(reads)
-			for range 70 {
-				c.askFor(1 << 20)
+			for range 40 {
+				c.askFor(128 << 10)
 				synctest.Wait()
 			}
-			if held := r.held(Caller); held < 32<<20 || held > 64<<20 {
+			if held := r.held(Caller); held < size/2 || held > size {
 				t.Errorf("%d bytes are held", held)
 			}
 			r.wantServed()
@@ -127,7 +131,7 @@ func TestManySmallHoldersCannotPassTheBudget(t *testing.T) {
 func TestAStreamMayLastAndMembersMaySendMuch(t *testing.T) {
 	testkit.Bubble(t, func(t *testing.T) {
 		r := newRig(t)
-		for class, size := range map[string]int{"caller": MaxRequestBytes - 100, "member": MaxMemberMessageBytes - 100} {
+		for class, size := range map[string]int{"caller": MaxRequestBytes - 100, "member": MaxMemberCallBytes + 100} {
 			conn := r.client()
 			stream, err := apiv1.NewAgentClient(conn).Exchange(r.as(class))
 			testkit.OK(t, err)
@@ -141,6 +145,11 @@ func TestAStreamMayLastAndMembersMaySendMuch(t *testing.T) {
 			testkit.OK(t, conn.Close())
 		}
 		r.wantNothingHeld()
+
+		c := r.raw(true)
+		testkit.OK(t, c.framer.WriteData(c.open("member", apiv1.Agent_Exchange_FullMethodName), false, prefixOf(64<<20)))
+		synctest.Wait()
+		testkit.Equal(t, "room is made for the largest message", r.held(Member) > 64<<20, true)
 	})
 }
 

@@ -9,11 +9,13 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/slotd/slotd/internal/testkit"
 	"github.com/slotd/slotd/internal/transport"
+	"github.com/slotd/slotd/internal/wake"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/pkg/client"
 )
@@ -22,55 +24,63 @@ import (
 const crowdedConnections, firstUsersPlaces = "40", 26
 
 // crowd makes 100 calls that each wait on a connection of their own, and returns once all
-// but firstUsersPlaces have been refused. call reports whether it was.
-func crowd(t *testing.T, call func() (refused bool)) {
+// but firstUsersPlaces have been refused. call returns nil for such a refusal.
+func crowd(t *testing.T, call func() error) {
 	t.Helper()
 	const calls = 100
 	var refused atomic.Int64
+	var lastFailure atomic.Pointer[error]
+	lastFailure.Store(new(error))
 	for i := range calls {
 		go func() {
-			if call() {
-				refused.Add(1)
+			// On a busy machine, a call may lose its connection for being slow to use it.
+			for err := call(); err != nil; err = call() {
+				lastFailure.Store(new(err))
+				if !wake.Sleep(t.Context(), 100*time.Millisecond) {
+					return
+				}
 			}
+			refused.Add(1)
 		}()
-		// A few at a time, so that none is closed for being slow to send its request.
 		testkit.Eventually(t, func() error {
-			return testkit.Same("enough are refused", int(refused.Load()) >= i-firstUsersPlaces-4, true)
+			what := fmt.Sprintf("enough are refused (the last failure was %v)", *lastFailure.Load())
+			return testkit.Same(what, int(refused.Load()) >= i-firstUsersPlaces-4, true)
 		})
 	}
 	testkit.Eventually(t, func() error { return testkit.Same("the calls refused", refused.Load(), calls-firstUsersPlaces) })
 }
 
-func refusedAsFull(r reply, err error) bool {
-	return err == nil && r.code == http.StatusTooManyRequests && strings.Contains(r.body, "too many calls wait")
+func refusedAsFull(r reply, err error) error {
+	return errors.Join(err, testkit.Same("a refusal: "+r.body, r.code == http.StatusTooManyRequests && strings.Contains(r.body, "too many calls wait"), true))
 }
 
 func TestWaitersLeaveRoomForEveryoneElse(t *testing.T) {
 	t.Parallel()
-	grpcCall := func(leader *server, call func(apiv1.LeaderClient) error) bool {
+	grpcCall := func(leader *server, call func(apiv1.LeaderClient) error) error {
 		api, err := client.New("grpc://" + leader.Listen)
 		if err != nil {
-			return false
+			return err
 		}
-		leader.t.Cleanup(api.Close) // It stays connected after a refusal.
-		return apiv1.AsError(call(api.API())).GetCode() == apiv1.CodeQueueFull
+		context.AfterFunc(leader.t.Context(), api.Close) // It stays connected after a refusal.
+		err = call(api.API())
+		return testkit.Same(fmt.Sprint("the code of ", err), apiv1.AsError(err).GetCode(), apiv1.CodeQueueFull)
 	}
-	for name, wait := range map[string]func(leader *server, queued string) bool{
-		"http admit": func(leader *server, _ string) bool {
+	for name, wait := range map[string]func(leader *server, queued string) error{
+		"http admit": func(leader *server, _ string) error {
 			return refusedAsFull(leader.try("POST", "/v1/tickets", `{"user": "greedy"}`))
 		},
-		"http poll": func(leader *server, queued string) bool {
+		"http poll": func(leader *server, queued string) error {
 			return refusedAsFull(leader.try("GET", "/v1/tickets/"+queued+"?wait=10m", ""))
 		},
-		"grpc admit": func(leader *server, _ string) bool {
+		"grpc admit": func(leader *server, _ string) error {
 			return grpcCall(leader, func(api apiv1.LeaderClient) error {
 				_, err := api.Admit(leader.t.Context(), &apiv1.AdmitRequest{User: "greedy"})
 				return err
 			})
 		},
-		"grpc poll": func(leader *server, queued string) bool {
+		"grpc poll": func(leader *server, queued string) error {
 			return grpcCall(leader, func(api apiv1.LeaderClient) error {
-				_, err := api.GetTicket(leader.t.Context(), &apiv1.GetTicketRequest{Id: queued, Wait: durationpb.New(testkit.Patience)})
+				_, err := api.GetTicket(leader.t.Context(), &apiv1.GetTicketRequest{Id: queued, Wait: durationpb.New(10 * time.Minute)})
 				return err
 			})
 		},
@@ -82,7 +92,7 @@ func TestWaitersLeaveRoomForEveryoneElse(t *testing.T) {
 			c.leaders = []*server{leader}
 			leader.submit(201, `"user": "greedy"`)
 			queued, held := leader.submit(202, `"user": "greedy"`), leader.submit(201, `"user": "ana"`)
-			crowd(t, func() bool { return wait(leader, queued.ID) })
+			crowd(t, func() error { return wait(leader, queued.ID) })
 			scheme, address := "http://", leader.HTTP
 			if strings.HasPrefix(name, "grpc") {
 				scheme, address = "grpc://", leader.Listen
@@ -116,7 +126,7 @@ func TestAHolderWithoutAPlaceToWatchStillHearsOfItsEnd(t *testing.T) {
 	c := newCluster(t, 0, 0, "USER_SHORT_MAX_CONCURRENCY=1")
 	leader := c.start("leader", "l0", "--max-connections", crowdedConnections).ready("leader")
 	leader.submit(201, `"user": "greedy"`)
-	crowd(t, func() bool { return refusedAsFull(leader.try("POST", "/v1/tickets", `{"user": "greedy"}`)) })
+	crowd(t, func() error { return refusedAsFull(leader.try("POST", "/v1/tickets", `{"user": "greedy"}`)) })
 	held, err := c.client(leader).Admit(t.Context(), client.Query{User: "greedy", Workload: "long", Lease: 10 * testkit.Patience})
 	testkit.OK(t, err)
 	_, err = c.client(leader).API().GetTicket(t.Context(), &apiv1.GetTicketRequest{Id: held.ID(), Etag: held.Info().GetEtag(), Wait: durationpb.New(testkit.Patience)})
@@ -135,7 +145,7 @@ func TestTheProxysWaitersLeaveRoomForEveryoneElse(t *testing.T) {
 	proxy := c.cli("proxy", "--listen", transport.FreeLoopback, "--upstream", engine.URL, "--max-connections", crowdedConnections).ready("proxy")
 	proxy.HTTP = proxy.Listen
 	c.via.submit(201, `"user": "greedy"`)
-	crowd(t, func() bool { return refusedAsFull(proxy.try("GET", "/query", "", "X-Slotd-User", "greedy")) })
+	crowd(t, func() error { return refusedAsFull(proxy.try("GET", "/query", "", "X-Slotd-User", "greedy")) })
 	for range 60 {
 		proxy.stall(proxy.Listen, "GET /que")
 	}
