@@ -143,7 +143,7 @@ func Start(ctx context.Context, cfg Config) (*Agent, error) {
 
 func (a *Agent) serve() {
 	proc := a.proc
-	api, shares := &service{agent: a, node: a.node, instance: proc.Self.Instance}, &scheduling{node: a.node, name: proc.Self.Name}
+	api, shares := &service{agent: a, node: a.node}, &scheduling{node: a.node, name: proc.Self.Name}
 	apiv1.RegisterAgentServer(proc.GRPC, api)
 	apiv1.RegisterNodeSchedulerServer(proc.GRPC, shares)
 	wire.RegisterNodeViewServer(proc.GRPC, shares)

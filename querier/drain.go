@@ -96,10 +96,7 @@ func (n *node) revokeAll() {
 	})
 }
 
-func (s *service) Drain(ctx context.Context, req *apiv1.DrainRequest) (*apiv1.DrainResponse, error) {
-	if err := s.checkInstance(ctx); err != nil {
-		return nil, err
-	}
+func (s *service) Drain(_ context.Context, req *apiv1.DrainRequest) (*apiv1.DrainResponse, error) {
 	grace := s.agent.grace
 	if req.GraceMs != nil {
 		grace = time.Duration(min(req.GetGraceMs(), 1<<40)) * time.Millisecond

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
@@ -41,25 +40,13 @@ type caller struct {
 }
 
 func (s *service) Exchange(stream apiv1.Agent_ExchangeServer) error {
-	if err := s.checkInstance(stream.Context()); err != nil {
-		return err
-	}
 	return s.node.exchange(stream.Context(), transport.GRPCStream{Of: stream})
 }
 
 // admitDirect holds a direct stream to what Exchange asks of its callers.
 func (s *service) admitDirect(ctx context.Context) error {
 	_, err := s.agent.proc.Guard.AdmitCall(ctx, apiv1.Agent_Exchange_FullMethodName)
-	return cmp.Or(err, s.checkInstance(ctx))
-}
-
-func (s *service) checkInstance(ctx context.Context) error {
-	for _, meant := range metadata.ValueFromIncomingContext(ctx, transport.InstanceHeader) {
-		if meant != s.instance {
-			return status.Error(codes.FailedPrecondition, "another agent process has this address now")
-		}
-	}
-	return nil
+	return cmp.Or(err, s.agent.proc.CheckInstance(ctx))
 }
 
 // exchange serves one leader. The stream must be closed when it returns.

@@ -16,9 +16,8 @@ import (
 // service is the agent's gRPC service.
 type service struct {
 	apiv1.UnimplementedAgentServer
-	agent    *Agent
-	node     *node
-	instance string
+	agent *Agent
+	node  *node
 }
 
 func (s *service) Reserve(_ context.Context, req *apiv1.ReserveRequest) (*apiv1.Reservation, error) {

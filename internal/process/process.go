@@ -121,7 +121,7 @@ func Open(ctx context.Context, cfg Config) (*Process, error) {
 		return nil, err
 	}
 	p.Direct = transport.NewDirectServer(p.Guard.Serving())
-	server := transport.NewServer(p.Direct, p.Guard.Authenticate)
+	server := transport.NewServer(p.Direct, p.authenticate)
 	p.GRPC = server.Server
 	p.API = server
 	const listeners = 2
@@ -192,11 +192,6 @@ func reachedAt(listening, host string) string {
 		return net.JoinHostPort(host, port)
 	}
 	return listening
-}
-
-// Dial returns a client of another process of the cluster.
-func (p *Process) Dial(address string) (*grpc.ClientConn, error) {
-	return transport.NewClient(p.Network.Dial, address, p.Guard.DialOptions()...)
 }
 
 // Serve starts to answer. ready says why the process cannot do its work now.

@@ -5,13 +5,11 @@ import (
 	"slices"
 
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/metadata"
 
 	"github.com/slotd/slotd/internal/apierr"
 	"github.com/slotd/slotd/internal/auth"
 	"github.com/slotd/slotd/internal/setting"
 	"github.com/slotd/slotd/internal/store"
-	"github.com/slotd/slotd/internal/transport"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
@@ -29,8 +27,7 @@ func (r *Router) DrainNode(ctx context.Context, req *apiv1.DrainNodeRequest) (*a
 		drain.GraceMs = new(grace.AsDuration().Milliseconds())
 	}
 	reply, err := callAgent(ctx, r, node, peerWait, func(ctx context.Context, conn *grpc.ClientConn) (*apiv1.DrainResponse, error) {
-		// The address may have passed to another agent, even one of another cluster.
-		return apiv1.NewAgentClient(conn).Drain(metadata.AppendToOutgoingContext(ctx, transport.InstanceHeader, node.Instance), drain)
+		return apiv1.NewAgentClient(conn).Drain(ctx, drain)
 	})
 	if err != nil {
 		return nil, err

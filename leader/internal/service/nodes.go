@@ -31,7 +31,7 @@ func (r *Router) node(name string) (store.Node, error) {
 }
 
 func callAgent[Reply any](ctx context.Context, r *Router, node store.Node, wait time.Duration, call func(context.Context, *grpc.ClientConn) (Reply, error)) (reply Reply, _ error) {
-	conn, err := r.proc.Dial(node.Address)
+	conn, err := r.proc.Dial(node.Process)
 	if err != nil {
 		return reply, err
 	}

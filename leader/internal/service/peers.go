@@ -17,7 +17,7 @@ import (
 
 // peers has a connection to each leader that calls have been forwarded to.
 type peers struct {
-	dial func(address string) (*grpc.ClientConn, error)
+	dial func(store.Process) (*grpc.ClientConn, error)
 	view *view.View
 
 	mu    sync.Mutex
@@ -34,7 +34,7 @@ func (p *peer) close() {
 	_ = p.conn.Close()
 }
 
-func newPeers(dial func(string) (*grpc.ClientConn, error), v *view.View) *peers {
+func newPeers(dial func(store.Process) (*grpc.ClientConn, error), v *view.View) *peers {
 	return &peers{dial: dial, view: v, conns: map[string]*peer{}}
 }
 
@@ -53,7 +53,7 @@ func (p *peers) conn(leader store.Process) (*peer, error) {
 			delete(p.conns, instance)
 		}
 	}
-	conn, err := p.dial(leader.Address)
+	conn, err := p.dial(leader)
 	if err != nil {
 		return nil, err
 	}

@@ -168,7 +168,7 @@ func (u *Uplink) converse(s *session, arbiter store.Arbiter) error {
 		s.end()
 	})
 	running.Go(func() { u.beat(s) })
-	conn, err := u.proc.Dial(arbiter.Address)
+	conn, err := u.proc.Dial(arbiter.Process)
 	if err != nil {
 		return err
 	}
