@@ -22,7 +22,6 @@ import (
 const boundTokens = `
 - {name: acme, role: client, org: acme, token: acme-0123456789abcdef}
 - {name: ana, role: client, user: ana, token: ana-0123456789abcdef}
-- {name: bo, role: client, user: bo, token: bo-0123456789abcdef}
 - {name: pager, role: client, user: pager, token: pager-0123456789abcdef}
 - {name: acme-pager, role: client, org: acme, user: pager, token: acme-pager-0123456789abcdef}
 - {name: unbound, role: client, token: unbound-0123456789abcdef}
@@ -76,7 +75,7 @@ func TestABoundTokenGetsOnlyWhatIsMeantForItsTenant(t *testing.T) {
 		CREATE WORKLOAD slow IN all SETTINGS max_concurrent_queries = 1;
 		PIN USER pager TO WORKLOAD alerts; PIN USER cron IN ORG 'acme' TO WORKLOAD alerts; PIN USER ana IN ORG 'ops' TO WORKLOAD alerts;
 		PIN USER ceo TO WORKLOAD vip; PIN USER cfo IN ORG 'acme' TO WORKLOAD ours;
-		PIN USER bo TO WORKLOAD slow; PIN USER bo IN ORG 'ops' TO WORKLOAD default;
+		PIN USER bo TO WORKLOAD slow;
 		SET background_workload = 'alerts'; SET long_workload = 'alerts'`
 	const forbidden = apiv1.CodeForbidden
 	withTokens(t, sql, func(t *testing.T, c *cluster) {
@@ -90,18 +89,15 @@ func TestABoundTokenGetsOnlyWhatIsMeantForItsTenant(t *testing.T) {
 			{"acme", &apiv1.AdmitRequest{Workload: "alerts"}, forbidden},
 			{"acme", &apiv1.AdmitRequest{Kind: "alert"}, forbidden},
 			{"acme", &apiv1.AdmitRequest{ScanBytes: 1 << 50}, forbidden},
-			{"acme", &apiv1.AdmitRequest{User: "ceo"}, forbidden},
-			{"acme", &apiv1.AdmitRequest{Workload: "vip"}, forbidden},
 			{"ana", &apiv1.AdmitRequest{Org: "ops"}, forbidden},
-			{"ana", &apiv1.AdmitRequest{Org: "acme", Workload: "ours"}, forbidden},
-			{"bo", &apiv1.AdmitRequest{Org: "ops"}, forbidden},
 
 			{"acme", &apiv1.AdmitRequest{User: "cron"}, "alerts"},
 			{"pager", &apiv1.AdmitRequest{Org: "anywhere"}, "alerts"},
 			{"acme-pager", &apiv1.AdmitRequest{}, "alerts"},
 			{"unbound", &apiv1.AdmitRequest{User: "pager"}, "alerts"},
 			{"acme", &apiv1.AdmitRequest{Workload: "ours"}, "ours"},
-			{"acme", &apiv1.AdmitRequest{Workload: "open"}, "open"},
+			{"acme", &apiv1.AdmitRequest{Workload: "vip"}, "vip"},
+			{"acme", &apiv1.AdmitRequest{User: "ceo"}, "vip"},
 			{"acme", &apiv1.AdmitRequest{User: "bo", Workload: "open"}, "slow"},
 			{"ana", &apiv1.AdmitRequest{Org: "acme"}, "default"},
 		} {

@@ -23,8 +23,6 @@ var backgroundKinds = []string{"alert", "report", "derived_stream"}
 type Router struct {
 	policy *policy.Policy
 	pins   map[tenant]string
-	// pinnedOrgs has, for each workload that users are pinned to, those pins' organizations.
-	pinnedOrgs map[string]map[string]bool
 	// BaseSpeedMiB is what a core scans in a second. LongAboveBytes is the
 	// largest scan that is not long.
 	BaseSpeedMiB   float64
@@ -39,16 +37,9 @@ type Router struct {
 
 // NewRouter takes a valid policy, the online nodes, and the cores of each.
 func NewRouter(p *policy.Policy, nodes []Node, cores []float64) *Router {
-	r := &Router{
-		policy: p, pins: map[tenant]string{}, pinnedOrgs: map[string]map[string]bool{},
-		BaseSpeedMiB: cmp.Or(p.BaseSpeedMiB, 1024), idle: New(p), nodes: nodes,
-	}
+	r := &Router{policy: p, pins: map[tenant]string{}, BaseSpeedMiB: cmp.Or(p.BaseSpeedMiB, 1024), idle: New(p), nodes: nodes}
 	for _, pin := range p.Pins {
 		r.pins[tenant{pin.Org, pin.User}] = pin.Workload
-		if r.pinnedOrgs[pin.Workload] == nil {
-			r.pinnedOrgs[pin.Workload] = map[string]bool{}
-		}
-		r.pinnedOrgs[pin.Workload][pin.Org] = true
 	}
 	usable := exact.Int(0)
 	for _, n := range cores {

@@ -78,8 +78,6 @@ func checkAccess(ctx context.Context, cluster *view.Snapshot, req *apiv1.AdmitRe
 		return nil
 	case scheduler.Bypasses:
 		return apierr.New(apiv1.CodeForbidden, "the token %q is bound, and may not choose a workload that bypasses all limits: %s", who.Name, cure)
-	case scheduler.PinnedForOthers:
-		return apierr.New(apiv1.CodeForbidden, "the token %q is bound, and may not choose a workload that is pinned for others: %s", who.Name, cure)
 	default:
 		return apierr.Unavailable("the policy changed while the query was admitted: try again")
 	}
