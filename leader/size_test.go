@@ -134,3 +134,28 @@ func TestATicketKeepsNothingThatIsNotCounted(t *testing.T) {
 		testkit.Equal(t, "its request", kept.request.String(), (&apiv1.AdmitRequest{IdempotencyKey: "k", Lease: durationpb.New(time.Minute)}).String())
 	})
 }
+
+func TestReportsOfTheLargestPolicyFitAMessage(t *testing.T) {
+	withCluster(t, 1, nil, func(t *testing.T, c *cluster) {
+		var sql strings.Builder
+		name := func(depth int) string { return strings.Repeat("w", 200) + strconv.Itoa(depth) }
+		sql.WriteString("CREATE WORKLOAD " + name(0) + " IN all SETTINGS slots_per_node = 100;")
+		for i := range 200 {
+			sql.WriteString("CREATE WORKLOAD " + name(i+1) + " IN " + name(i) + "; CREATE WORKLOAD leaf" + strconv.Itoa(i) + " IN " + name(i) + ";")
+		}
+		for i := range 20 {
+			sql.WriteString("CREATE RESOURCE r" + strconv.Itoa(i) + " (READ DISK d" + strconv.Itoa(i) + ");")
+		}
+		c.sql(sql.String())
+		pass(time.Second)
+		byDefault := grpc.MaxCallRecvMsgSize(4 << 20)
+		tables, err := c.policies(1).GetScheduler(t.Context(), &apiv1.ListEntitiesRequest{}, byDefault)
+		testkit.OK(t, err)
+		testkit.Contains(t, strings.Join(tables.GetWarnings(), "; "), "rows of node n0 are left out")
+		deepest := tables.GetScheduler()[slices.IndexFunc(tables.GetScheduler(), func(r *apiv1.SchedulerRow) bool { return r.GetWorkload() == name(200) })]
+		testkit.Equal(t, "the deepest path", deepest.GetPath(), "…/"+strings.Join([]string{name(196), name(197), name(198), name(199), name(200)}, "/"))
+		status, err := c.api(1).GetStatus(t.Context(), &apiv1.GetStatusRequest{}, byDefault)
+		testkit.OK(t, err)
+		testkit.Equal(t, "the workloads named for the node", len(status.GetNodes()[0].GetTooSmallFor()), 10)
+	})
+}

@@ -1,6 +1,7 @@
 package querier
 
 import (
+	"cmp"
 	"context"
 	"reflect"
 	"sync"
@@ -25,7 +26,7 @@ func followPolicy(ctx context.Context, proc *process.Process, g *governor.Govern
 		}
 	}
 	stored, err := proc.Store.ReadPolicies(ctx, store.Policies{})
-	if err != nil {
+	if err := cmp.Or(err, stored.TooNew); err != nil {
 		return nil, err
 	}
 	apply(stored)

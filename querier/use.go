@@ -6,11 +6,17 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/slotd/slotd/internal/apijson"
+	"github.com/slotd/slotd/internal/text"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/querier/internal/governor"
 )
+
+// maxUseBytes bounds the rows of one answer, of which there is one for each resource and
+// workload. A leader puts those of 16 nodes in one message.
+const maxUseBytes = 3 << 20
 
 // unitOf returns the unit in which costs are shown, and how many of the scheduler's that is.
 func unitOf(use governor.Use) (name string, size float64) {
@@ -22,9 +28,10 @@ func unitOf(use governor.Use) (name string, size float64) {
 
 func (s *scheduling) GetResourceUse(context.Context, *apiv1.GetResourceUseRequest) (*apiv1.ResourceUses, error) {
 	uses, paths := &apiv1.ResourceUses{}, map[string]string{}
-	for _, use := range s.node.governor.Uses() {
+	all, bytes := s.node.governor.Uses(), 0
+	for i, use := range all {
 		w := use.Settings
-		paths[w.Name] = paths[w.Parent] + "/" + w.Name
+		paths[w.Name] = text.JoinPath(paths[w.Parent], w.Name)
 		unit, size := unitOf(use)
 		row := &apiv1.ResourceUse{
 			Node: s.name, Resource: use.Resource, Path: paths[w.Name], Workload: w.Name, Priority: int64(w.Priority), Weight: w.Weight, Unit: unit,
@@ -33,6 +40,11 @@ func (s *scheduling) GetResourceUse(context.Context, *apiv1.GetResourceUseReques
 		}
 		if !use.CPU {
 			row.BytesInFlight, row.MaxBytesInFlight = use.Cost, use.MaxCost
+		}
+		bytes += proto.Size(row)
+		if bytes > maxUseBytes {
+			uses.Omitted = new(int32(len(all) - i))
+			break
 		}
 		uses.Resources = append(uses.Resources, row)
 	}

@@ -13,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/slotd/slotd/internal/feature"
 	"github.com/slotd/slotd/pkg/policy"
 )
 
@@ -26,19 +27,27 @@ const (
 	KeptVersions = 50
 )
 
+// needs lets a member tell a policy of a later release from a damaged one.
+type needs struct {
+	Needs feature.Set `json:"needs,omitempty"`
+}
+
+func (n needs) checkUnderstood() error { return feature.Own().Require("this process", n.Needs...) }
+
 // Startup is the policy that a leader was started with.
 type Startup struct {
 	format
 	PublishedBy string         `json:"published_by"`
 	PublishedAt time.Time      `json:"published_at"`
 	Policy      *policy.Policy `json:"policy"`
+	needs
 }
 
 func (s *Startup) check() error {
 	if s.Policy == nil {
 		return errors.New("it has no policy")
 	}
-	return s.Policy.Validate()
+	return cmp.Or(s.checkUnderstood(), s.Policy.Validate())
 }
 
 // Version is a policy that was set through the API.
@@ -51,6 +60,7 @@ type Version struct {
 	// Reset hands back to the start-up policy. Policy is nil then.
 	Reset  bool           `json:"reset,omitempty"`
 	Policy *policy.Policy `json:"policy,omitempty"`
+	needs
 }
 
 func (v *Version) check() error {
@@ -60,7 +70,7 @@ func (v *Version) check() error {
 	case v.Reset:
 		return nil
 	}
-	return v.Policy.Validate()
+	return cmp.Or(v.checkUnderstood(), v.Policy.Validate())
 }
 
 // decodePolicy also refuses unknown fields: a misspelt limit, or one of a later
@@ -82,6 +92,8 @@ type Policies struct {
 	Current *Version
 	// Faults describes the damage.
 	Faults []string
+	// TooNew is not nil if the current version needs a feature that this release lacks.
+	TooNew error
 	// Revision is that of the last write to the current version, or 0.
 	Revision int64
 
@@ -129,6 +141,9 @@ func (p Policies) next(s *Store, keys map[string]pair) Policies {
 	}
 	next.Current = &Version{}
 	if err := read(currentKey, next.Current); err != nil {
+		if _, tooNew := errors.AsType[*feature.MissingError](err); tooNew {
+			next.TooNew = fmt.Errorf("cannot follow version %d of the policy: %w, or change the policy through a newer leader", next.Current.Number, err)
+		}
 		versions := append([]*Version{nil}, next.History()...)
 		if next.Current = versions[len(versions)-1]; p.Current != nil && p.Number() >= next.Number() {
 			next.Current = p.Current
@@ -251,6 +266,7 @@ func (s *Store) keepLastGood(ctx context.Context, known Policies, keys map[strin
 
 // PublishStartup makes p the cluster's start-up policy.
 func (s *Store) PublishStartup(ctx context.Context, p Startup) error {
+	p.Needs = feature.OfPolicy(p.Policy)
 	value, err := encode(&p)
 	if err == nil {
 		err = s.kv.put(ctx, s.prefix+startupKey, value)
@@ -265,6 +281,7 @@ func (s *Store) PublishStartup(ctx context.Context, p Startup) error {
 // changed since it was read. It returns the revision of the write, or 0.
 func (s *Store) AddVersion(ctx context.Context, read Policies, v *Version) (revision int64, _ error) {
 	v.Number = max(read.newest, read.Number()) + 1
+	v.Needs = feature.OfPolicy(v.Policy)
 	value, err := encode(v)
 	if err != nil {
 		return 0, err

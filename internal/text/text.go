@@ -83,6 +83,21 @@ func Clip(s string) string {
 	return strings.ToValidUTF8(s[:most], "") + "…"
 }
 
+// JoinPath appends a name to a path in a tree. A path of over 1 KiB loses its first
+// names to "…", or the paths of a deep tree would together grow with the square of its depth.
+func JoinPath(parent, name string) string {
+	const most = 1024
+	path := parent + "/" + name
+	for len(path) > most {
+		_, rest, more := strings.Cut(strings.TrimPrefix(path, "…")[1:], "/")
+		if !more {
+			break
+		}
+		path = "…/" + rest
+	}
+	return path
+}
+
 // Nearest returns the known name with the fewest edits from word, ignoring
 // case, and the number of edits. Leaving off up to a third of a name's end
 // counts as three edits at most. known must not be empty.

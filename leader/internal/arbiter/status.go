@@ -8,11 +8,18 @@ import (
 	"strings"
 	"time"
 
+	"github.com/slotd/slotd/internal/feature"
 	"github.com/slotd/slotd/internal/scheduler"
+	"github.com/slotd/slotd/internal/store"
+	"github.com/slotd/slotd/internal/text"
 	"github.com/slotd/slotd/leader/internal/view"
 	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 	"github.com/slotd/slotd/reservation"
 )
+
+// maxTooSmallFor bounds the workloads that are named for one node. All of them for all
+// nodes would not fit in a message.
+const maxTooSmallFor = 10
 
 // Status describes the cluster, if this leader is the arbiter.
 func (a *Arbiter) Status(ctx context.Context) (*apiv1.Status, error) {
@@ -21,8 +28,28 @@ func (a *Arbiter) Status(ctx context.Context) (*apiv1.Status, error) {
 		return nil, err
 	}
 	s := t.status()
-	s.Warnings = append(s.Warnings, a.view.Now().Router.Misfits()...)
+	cluster := a.view.Now()
+	s.Warnings = slices.Concat(s.Warnings, cluster.Router.Misfits(), tooOld(cluster))
 	return s, nil
+}
+
+// tooOld warns of members that have joined although they cannot read the policy. Only
+// those of release 1 do.
+func tooOld(cluster *view.Snapshot) (warnings []string) {
+	const mostNamed = 10
+	needs := feature.OfPolicy(cluster.Rules.Policy)
+	check := func(role string, member store.Process) {
+		if err := member.Understands.Require(role+" "+member.Name, needs...); err != nil && len(warnings) < mostNamed {
+			warnings = append(warnings, fmt.Sprintf("a member does not follow the policy: %v", err))
+		}
+	}
+	for _, l := range cluster.Leaders {
+		check("leader", l.Process)
+	}
+	for _, n := range cluster.Registered {
+		check("agent", n.Process)
+	}
+	return warnings
 }
 
 func (t *term) status() *apiv1.Status {
@@ -35,6 +62,9 @@ func (t *term) status() *apiv1.Status {
 				Name: w.Settings.Name, Parent: w.Settings.Parent, Running: int32(w.Running), Queued: int32(w.Queued),
 				SlotsUsed: int64(w.SlotsUsed), SlotLimit: int64(w.SlotLimit), ConcurrencyLimit: int32(w.Settings.MaxConcurrentQueries),
 			})
+		}
+		if stall := t.core.Stall(); stall != "" {
+			s.Warnings = append(s.Warnings, stall)
 		}
 		if t.space.warning != "" {
 			s.Warnings = append(s.Warnings, t.space.warning)
@@ -52,7 +82,9 @@ func (t *term) addNodes(s *apiv1.Status, workloads []scheduler.WorkloadUse) {
 	tooSmallFor := map[string][]string{}
 	for _, w := range workloads {
 		for _, name := range w.TooSmall {
-			tooSmallFor[name] = append(tooSmallFor[name], w.Settings.Name)
+			if len(tooSmallFor[name]) < maxTooSmallFor {
+				tooSmallFor[name] = append(tooSmallFor[name], w.Settings.Name)
+			}
 		}
 	}
 	for i, n := range t.cluster.Registered {
@@ -113,7 +145,7 @@ func (a *Arbiter) Scheduler(ctx context.Context) (*apiv1.SystemTables, error) {
 		resource := cmp.Or(t.cluster.Rules.Policy.QueryResource(), "query")
 		for _, w := range t.core.scheduler.Workloads(now) {
 			set := w.Settings
-			paths[set.Name] = paths[set.Parent] + "/" + set.Name
+			paths[set.Name] = text.JoinPath(paths[set.Parent], set.Name)
 			tables.Scheduler = append(tables.Scheduler, &apiv1.SchedulerRow{
 				Resource: resource, Path: paths[set.Name], Workload: set.Name, Priority: int64(set.Priority), Weight: set.Weight,
 				Running: int32(w.Running), Queued: int32(w.Queued), Granted: w.Granted, VirtualTime: w.VirtualTime, Organizations: int32(w.Organizations),

@@ -78,6 +78,9 @@ func (r *Router) addResourceUse(ctx context.Context, tables *apiv1.SystemTables,
 		if tables.NodeResources = append(tables.NodeResources, use.GetResources()...); failures[i] != nil {
 			tables.Warnings = append(tables.Warnings, apiv1.AsError(failures[i]).GetMessage())
 		}
+		if use.GetOmitted() > 0 {
+			tables.Warnings = append(tables.Warnings, fmt.Sprintf("%d rows of node %s are left out for their size: its metrics have them all", use.GetOmitted(), nodes[i].Name))
+		}
 	}
 	return nil
 }

@@ -1,6 +1,7 @@
 package view
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
@@ -91,7 +92,7 @@ func (v *View) setRules(s *Snapshot, stored store.Policies) {
 // without its settings would otherwise reset the cluster's in silence.
 func (v *View) publish(ctx context.Context, own *policy.Policy) (store.Policies, error) {
 	stored, err := v.proc.Store.ReadPolicies(ctx, store.Policies{})
-	if err != nil {
+	if err := cmp.Or(err, stored.TooNew); err != nil {
 		return stored, err
 	}
 	if err := v.proc.Store.RequireOfMembers(ctx, feature.OfPolicy(own)...); err != nil {

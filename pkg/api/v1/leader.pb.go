@@ -2097,7 +2097,7 @@ type NodeStatus struct {
 	SlotsUsed   int32   `protobuf:"varint,6,opt,name=slots_used,json=slotsUsed,proto3" json:"slots_used,omitempty"`
 	CpuCores    float64 `protobuf:"fixed64,7,opt,name=cpu_cores,json=cpuCores,proto3" json:"cpu_cores,omitempty"`
 	MemoryBytes int64   `protobuf:"varint,8,opt,name=memory_bytes,json=memoryBytes,proto3" json:"memory_bytes,omitempty"`
-	// The workloads that leave it out because one query would not fit it.
+	// The first ten workloads that leave it out because one query would not fit it.
 	TooSmallFor []string      `protobuf:"bytes,9,rep,name=too_small_for,json=tooSmallFor,proto3" json:"too_small_for,omitempty"`
 	Lanes       []*LaneStatus `protobuf:"bytes,10,rep,name=lanes,proto3" json:"lanes,omitempty"`
 	// The slots that queries which bypass admission hold beyond its lanes'.

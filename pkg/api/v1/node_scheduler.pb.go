@@ -600,8 +600,10 @@ func (*GetResourceUseRequest) Descriptor() ([]byte, []int) {
 }
 
 type ResourceUses struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Resources     []*ResourceUse         `protobuf:"bytes,1,rep,name=resources,proto3" json:"resources,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Resources []*ResourceUse         `protobuf:"bytes,1,rep,name=resources,proto3" json:"resources,omitempty"`
+	// How many more there are, if they would take over 3 MiB.
+	Omitted       *int32 `protobuf:"varint,2,opt,name=omitted,proto3,oneof" json:"omitted,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -643,6 +645,13 @@ func (x *ResourceUses) GetResources() []*ResourceUse {
 	return nil
 }
 
+func (x *ResourceUses) GetOmitted() int32 {
+	if x != nil && x.Omitted != nil {
+		return *x.Omitted
+	}
+	return 0
+}
+
 var File_pkg_api_v1_node_scheduler_proto protoreflect.FileDescriptor
 
 const file_pkg_api_v1_node_scheduler_proto_rawDesc = "" +
@@ -676,9 +685,12 @@ const file_pkg_api_v1_node_scheduler_proto_rawDesc = "" +
 	"\aGranted\x12\x1d\n" +
 	"\n" +
 	"quantum_ns\x18\x01 \x01(\x03R\tquantumNs\"\x17\n" +
-	"\x15GetResourceUseRequest\"C\n" +
+	"\x15GetResourceUseRequest\"n\n" +
 	"\fResourceUses\x123\n" +
-	"\tresources\x18\x01 \x03(\v2\x15.slotd.v1.ResourceUseR\tresources*\x89\x01\n" +
+	"\tresources\x18\x01 \x03(\v2\x15.slotd.v1.ResourceUseR\tresources\x12\x1d\n" +
+	"\aomitted\x18\x02 \x01(\x05H\x00R\aomitted\x88\x01\x01B\n" +
+	"\n" +
+	"\b_omitted*\x89\x01\n" +
 	"\tOperation\x12\x19\n" +
 	"\x15OPERATION_UNSPECIFIED\x10\x00\x12\x12\n" +
 	"\x0eOPERATION_READ\x10\x01\x12\x13\n" +
@@ -762,6 +774,7 @@ func file_pkg_api_v1_node_scheduler_proto_init() {
 		(*ScheduleReply_ScaleDown)(nil),
 		(*ScheduleReply_Error)(nil),
 	}
+	file_pkg_api_v1_node_scheduler_proto_msgTypes[6].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
