@@ -110,11 +110,11 @@ func (n distant) Dial(ctx context.Context, address string) (net.Conn, error) {
 // Only the former arbiter knows of the running query, and it is the last to connect.
 func TestLimitsHoldWhenEtcdLosesKeys(t *testing.T) {
 	for name, prepare := range map[string]func(*store.Memory) (lose func()){
-		"all keys": func(m *store.Memory) func() { return m.Erase },
+		"all keys": func(m *store.Memory) func() { return func() { m.Erase("/") } },
 		"the tickets, just before an election": func(m *store.Memory) func() {
 			return func() {
-				m.EraseBelow("/slotd/default/tickets/")
-				m.EraseBelow("/slotd/default/arbiter")
+				m.Erase("/slotd/default/tickets/")
+				m.Erase("/slotd/default/arbiter")
 			}
 		},
 		"a restore": (*store.Memory).Snapshot,
@@ -189,7 +189,7 @@ func TestASilentPeerDoesNotKeepACallPastItsTimeout(t *testing.T) {
 			c.addLeader()
 			silence := &mute{Network: c.leaders[2].proc.Network}
 			c.leaders[2].proc.Network = silence
-			c.local.Store.EraseBelow("/slotd/default/arbiter") // It connects anew.
+			c.local.Store.Erase("/slotd/default/arbiter") // It connects anew.
 			pass(time.Second)
 			silence.on.Store(true)
 			pass(500 * time.Millisecond)

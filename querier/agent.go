@@ -144,9 +144,9 @@ func Start(ctx context.Context, cfg Config) (*Agent, error) {
 func (a *Agent) serve() {
 	proc := a.proc
 	api, shares := &service{agent: a, node: a.node}, &scheduling{node: a.node, name: proc.Self.Name}
-	apiv1.RegisterAgentServer(proc.GRPC, api)
-	apiv1.RegisterNodeSchedulerServer(proc.GRPC, shares)
-	wire.RegisterNodeViewServer(proc.GRPC, shares)
+	apiv1.RegisterAgentServer(proc.API, api)
+	apiv1.RegisterNodeSchedulerServer(proc.API, shares)
+	wire.RegisterNodeViewServer(proc.API, shares)
 	proc.Direct.Admit, proc.Direct.Serve = api.admitDirect, a.node.exchange
 	proc.Mux.HandleFunc("GET /v1/reservations", proc.Guard.Handler(apiv1.Agent_GetReservation_FullMethodName, a.node.serveList))
 	proc.Mux.HandleFunc("GET /v1/reservations/{ticket}", proc.Guard.Handler(apiv1.Agent_GetReservation_FullMethodName, a.node.serveOne))

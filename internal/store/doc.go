@@ -11,6 +11,7 @@
 //	rate-limited     present once a query has been granted under a rate limit
 //	tickets/<id>     a granted ticket, written only by the arbiter, fenced by its term
 //	journal/<name>   likewise, a batch of grants that are too young to have keys
+//	tally            written with each commit, to show the next arbiter whether any are missing
 //
 // The same code runs on a map in memory for local mode. The package may import
 // etcd's API, but not its server.

@@ -102,15 +102,6 @@ func (m *Memory) count(ctx context.Context, s span) (int, error) {
 	return len(pairs), err
 }
 
-// Erase deletes every key at once, as "etcdctl del --prefix" would.
-func (m *Memory) Erase() {
-	m.locked(func() {
-		for key := range m.entries {
-			m.apply(write{key: key})
-		}
-	})
-}
-
 func (m *Memory) interruption() <-chan struct{} { return nil }
 
 func (m *Memory) close() {}

@@ -7,8 +7,8 @@ import (
 
 // These do to a Memory what an operator can do to etcd.
 
-// EraseBelow deletes the keys with a prefix, as "etcdctl del --prefix" would.
-func (m *Memory) EraseBelow(prefix string) {
+// Erase deletes the keys with a prefix, as "etcdctl del --prefix" would.
+func (m *Memory) Erase(prefix string) {
 	m.locked(func() {
 		for key := range m.entries {
 			if strings.HasPrefix(key, prefix) {

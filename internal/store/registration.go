@@ -25,9 +25,7 @@ type Registration struct {
 	updated wake.Signal
 
 	live atomic.Bool
-	// regainedAt is when the key was last put back, or nil.
-	regainedAt atomic.Pointer[time.Time]
-	stop       func()
+	stop func()
 }
 
 // NameTakenError says that another live process has the name.
@@ -69,17 +67,6 @@ func (s *Store) register(ctx context.Context, dir string, self Process, full rec
 
 // Live reports whether etcd lists the process, as far as it can tell.
 func (r *Registration) Live() bool { return r.live.Load() }
-
-// Lapsed reports whether the key is missing or has only just been put back. Then
-// etcd may have lost other keys too. It asks etcd, because a watch can be behind.
-func (r *Registration) Lapsed(ctx context.Context) (bool, error) {
-	found, err := r.store.kv.list(ctx, span(r.key))
-	if len(found) == 0 || !r.Live() {
-		return true, err
-	}
-	at := r.regainedAt.Load()
-	return at != nil && time.Since(*at) < RegistrationTTL, err
-}
 
 // Close takes the process off the list.
 func (r *Registration) Close() { r.stop() }
@@ -154,7 +141,6 @@ func (r *Registration) keep(ctx context.Context, held lease) {
 			return
 		}
 		held = next
-		r.regainedAt.Store(new(time.Now()))
 		r.live.Store(true)
 		r.store.log.Info("registered in etcd again", "key", r.key)
 	}

@@ -9,7 +9,6 @@ import (
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
-	"time"
 
 	"github.com/slotd/slotd/internal/testkit"
 	"github.com/slotd/slotd/internal/testkit/etcdtest"
@@ -205,29 +204,5 @@ func TestAChallengeDeposesOnlyAnArbiterThatDoesNotAnswer(t *testing.T) {
 		testkit.Equal(t, "its next commit", term.Commit(t.Context(), put("2")), ErrDeposed)
 		campaign(t, s, "b")
 		challenge(term.Number, false)
-	})
-}
-
-func TestARegistrationHasLapsedUntilAWhileAfterItIsBack(t *testing.T) {
-	testkit.Bubble(t, func(t *testing.T) {
-		s, err := new(Memory).Open("test", testkit.Quiet)
-		testkit.OK(t, err)
-		r, err := s.RegisterLeader(t.Context(), Leader{Process: process("l0", "a")})
-		testkit.OK(t, err)
-		defer r.Close()
-		want := func(when string, want bool) {
-			t.Helper()
-			lapsed, err := r.Lapsed(t.Context())
-			testkit.OK(t, err)
-			testkit.Equal(t, "lapsed "+when, lapsed, want)
-		}
-		want("at first", false)
-		deleteByHand(t, s, leadersDir+"l0")
-		want("without its key", true)
-		time.Sleep(time.Second)
-		testkit.Equal(t, "back", r.Live(), true)
-		want("just after", true)
-		time.Sleep(RegistrationTTL)
-		want("later", false)
 	})
 }

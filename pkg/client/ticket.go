@@ -26,7 +26,9 @@ const (
 	// crowdedPause is the time between looks at a ticket while its leader has no place
 	// for a call that waits.
 	crowdedPause = time.Second
-	// answerWait is how far past its timeout a leader may take to answer.
+	// admitGrace is how far past a query's timeout its leader may take to say so.
+	admitGrace = 1500 * time.Millisecond
+	// answerWait is how long a leader may take to answer a call that does not wait.
 	answerWait = 5 * time.Second
 	// turnWait bounds a call that may have to get past a silent leader.
 	turnWait = silence.Limit + answerWait
@@ -67,7 +69,7 @@ func (c *Client) Admit(ctx context.Context, q Query) (*Ticket, error) {
 	if _, err := proto.Marshal(req); err != nil {
 		return nil, apierr.Invalid("%v", err)
 	}
-	asking, cancel := context.WithTimeoutCause(ctx, max(cmp.Or(q.Timeout, apiv1.MaxTimeout), 0)+answerWait,
+	asking, cancel := context.WithTimeoutCause(ctx, max(cmp.Or(q.Timeout, apiv1.MaxTimeout), 0)+admitGrace,
 		apierr.Unavailable("the leader has not answered, though the query's timeout has passed"))
 	defer cancel()
 	sent := time.Now()

@@ -112,7 +112,7 @@ func (w *world) strike() {
 		w.vacate(w.seat)
 	case deleteKeys:
 		w.damage(func() {
-			w.memory.EraseBelow("/slotd/simulation/" + []string{"t", "tickets/", "journal/"}[w.random.IntN(3)])
+			w.memory.Erase("/slotd/simulation/" + []string{"t", "tickets/", "journal/"}[w.random.IntN(3)])
 		})
 		w.after(w.upTo(time.Second), nil, func() { w.vacate(w.seat) })
 	case rewind:
@@ -167,7 +167,7 @@ func (w *world) damage(change func()) {
 func (w *world) rewindIn(d time.Duration) {
 	restore := w.memory.Snapshot()
 	if w.random.IntN(3) == 0 {
-		restore = func() { w.memory.EraseBelow("/") }
+		restore = func() { w.memory.Erase("/") }
 	}
 	w.after(d, nil, func() {
 		w.logf("etcd goes back in time")
