@@ -141,7 +141,9 @@ func (e *ensemble) etcdctl(args ...string) string {
 	e.t.Helper()
 	_, err := exec.LookPath("etcdctl")
 	testkit.Need(e.t, "etcdctl", err)
-	return spawn(e.t, []string{"ETCDCTL_API=3", "ETCDCTL_ENDPOINTS=" + e.clients[0]}, "etcdctl", args...).wantExit(0)
+	// Its own 2 s are too short for a login under the race detector.
+	env := []string{"ETCDCTL_API=3", "ETCDCTL_ENDPOINTS=" + e.clients[0], "ETCDCTL_DIAL_TIMEOUT=30s", "ETCDCTL_COMMAND_TIMEOUT=30s"}
+	return spawn(e.t, env, "etcdctl", args...).wantExit(0)
 }
 
 // backUp and restore are the steps of the runbook.
