@@ -99,11 +99,14 @@ func TestALeaderThatEtcdNoLongerListsKeepsItsTickets(t *testing.T) {
 	})
 }
 
-// distant takes longer to connect than a new arbiter waits for an ordinary leader.
-type distant struct{ transport.Network }
+// distant takes a while to connect.
+type distant struct {
+	transport.Network
+	delay time.Duration
+}
 
 func (n distant) Dial(ctx context.Context, address string) (net.Conn, error) {
-	wake.Sleep(ctx, 2*time.Second)
+	wake.Sleep(ctx, n.delay)
 	return n.Network.Dial(ctx, address)
 }
 
@@ -123,7 +126,7 @@ func TestLimitsHoldWhenEtcdLosesKeys(t *testing.T) {
 			withCluster(t, 0, []string{"SHORT_MAX_CONCURRENCY=1"}, func(t *testing.T, c *cluster) {
 				lose := prepare(&c.local.Store)
 				holder, next := c.admit(0, Query{}), c.enqueue(t.Context(), 1, Query{})
-				c.leaders[0].proc.Network = distant{c.leaders[0].proc.Network}
+				c.leaders[0].proc.Network = distant{c.leaders[0].proc.Network, 2 * time.Second}
 				lose()
 				pass(time.Second)
 				testkit.Equal(t, "the arbiter", c.leaders[0].view.Now().Arbiter.Name, "l1")
@@ -140,6 +143,19 @@ func TestLimitsHoldWhenEtcdLosesKeys(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestTheWaitersOfAnArbiterThatLivesOnKeepTheirPlaces(t *testing.T) {
+	withCluster(t, 0, []string{"SHORT_MAX_CONCURRENCY=1"}, func(t *testing.T, c *cluster) {
+		holder := c.admit(1, Query{})
+		first, second := c.enqueue(t.Context(), 0, Query{}), c.enqueue(t.Context(), 1, Query{})
+		c.leaders[0].proc.Network = distant{c.leaders[0].proc.Network, 200 * time.Millisecond}
+		c.local.Store.Erase("/slotd/default/arbiter")
+		pass(50 * time.Millisecond)
+		holder.Release()
+		pass(time.Second)
+		testkit.Equal(t, "who is admitted", [2]bool{first.answered(), second.answered()}, [2]bool{true, false})
+	})
 }
 
 // mute is a network whose connections can be made to carry nothing, as to a frozen peer.

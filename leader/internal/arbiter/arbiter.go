@@ -175,7 +175,7 @@ func (a *Arbiter) serve(parent context.Context, elected *store.Term, predecessor
 		Term: elected.Number, Policy: cluster.Rules.Policy, Nodes: cluster.Online, Grants: grants, RateLimited: rateLimited,
 		Witness: a.uplink.Witness(), StaleTally: predecessor.Instance != "" && !predecessor.Understands.Has(feature.Tally),
 	}
-	takeover.Leaders = awaited(cluster, predecessor.Instance, grants.Tally == nil)
+	takeover.Leaders = a.awaited(cluster, grants.Tally == nil)
 	t := newTerm(a, elected, cluster, NewCore(time.Now(), takeover))
 	a.metrics.elections.Inc()
 	a.proc.Log.Info("elected arbiter", "term", elected.Number, "tickets", len(grants.Keyed)+len(grants.Journaled))
@@ -185,14 +185,14 @@ func (a *Arbiter) serve(parent context.Context, elected *store.Term, predecessor
 	return t.run(ctx)
 }
 
-// awaited returns the leaders to hear from before granting. The predecessor is
-// probably dead, though still listed. But without a tally etcd may have lost keys, the
-// leaders' among them, and then only those leaders know what runs.
-func awaited(cluster *view.Snapshot, predecessor string, untallied bool) []string {
+// awaited returns the leaders to hear from before granting. A predecessor that seems
+// dead is left out, though it is still listed. But without a tally etcd may have lost
+// keys, the leaders' among them, and then only those leaders know what runs.
+func (a *Arbiter) awaited(cluster *view.Snapshot, untallied bool) []string {
 	if untallied {
 		return instancesOf(cluster.KnownLeaders())
 	}
-	return slices.DeleteFunc(instancesOf(cluster.Leaders), func(instance string) bool { return instance == predecessor })
+	return slices.DeleteFunc(instancesOf(cluster.Leaders), a.uplink.SeemsDead)
 }
 
 func instancesOf(leaders []store.Leader) []string {

@@ -21,7 +21,7 @@ const (
 )
 
 var (
-	errSeatLost      = errors.New("its lease or its key in etcd is gone")
+	errSeatLost      = errors.New("its lease or its key in etcd is gone, or etcd is down or was restored")
 	errSessionClosed = errors.New("the session was silent, slow or replaced")
 )
 

@@ -22,6 +22,7 @@ import (
 	"github.com/slotd/slotd/internal/wake"
 	"github.com/slotd/slotd/internal/wire"
 	"github.com/slotd/slotd/leader/internal/view"
+	apiv1 "github.com/slotd/slotd/pkg/api/v1"
 )
 
 const (
@@ -48,6 +49,9 @@ type Uplink struct {
 	session *session // nil while there is none
 	// unanswered is a term whose arbiter has failed or gone quiet, or 0.
 	unanswered int64
+	// dead is the instance of an arbiter that went quiet or whose connection broke, or "".
+	// One that resigns says so, or is seen to leave etcd first.
+	dead string
 	// failure is why the last session ended, if it never got ready.
 	failure error
 }
@@ -85,15 +89,22 @@ func (u *Uplink) locked(do func()) {
 // Ready reports whether an arbiter is serving this leader.
 func (u *Uplink) Ready() bool { return u.ReadyAfter(0) }
 
-// ReadyAfter is Ready for an arbiter of a later term than the given one.
+// ReadyAfter is Ready for an arbiter of another term than the given one. After a restore
+// of etcd, a later term can have a lower number.
 func (u *Uplink) ReadyAfter(term int64) (ready bool) {
-	u.locked(func() { ready = u.session != nil && u.session.ready && u.session.term > term })
+	u.locked(func() { ready = u.session != nil && u.session.ready && u.session.term != term })
 	return ready
 }
 
 // Unanswered reports whether the arbiter of a term has failed this leader.
 func (u *Uplink) Unanswered(term int64) (yes bool) {
 	u.locked(func() { yes = u.unanswered == term })
+	return yes
+}
+
+// SeemsDead reports whether an instance was the arbiter, and has stopped answering.
+func (u *Uplink) SeemsDead(instance string) (yes bool) {
+	u.locked(func() { yes = u.dead == instance })
 	return yes
 }
 
@@ -141,6 +152,9 @@ func (u *Uplink) Run(ctx context.Context) {
 			if u.session, u.unanswered, u.failure = nil, s.term, err; s.ready {
 				u.failure = nil
 			}
+			if apiv1.AsError(err) == nil && status.Code(err) == codes.Unavailable {
+				u.dead = arbiter.Instance
+			}
 			u.book.Close()
 			for _, seat := range s.leaving {
 				seat.confirmLeave(seat.reason)
@@ -167,7 +181,7 @@ func (u *Uplink) converse(s *session, arbiter store.Arbiter) error {
 		u.view.Changed.Await(s.ctx, func() bool { return u.view.Now().Arbiter.Term != arbiter.Term })
 		s.end()
 	})
-	running.Go(func() { u.beat(s) })
+	running.Go(func() { u.beat(s, arbiter.Instance) })
 	conn, err := u.proc.Dial(arbiter.Process)
 	if err != nil {
 		return err
@@ -204,7 +218,7 @@ func (u *Uplink) converse(s *session, arbiter store.Arbiter) error {
 }
 
 // beat sends heartbeats, and notices when none come back.
-func (u *Uplink) beat(s *session) {
+func (u *Uplink) beat(s *session, arbiter string) {
 	for wake.Sleep(s.ctx, wire.HeartbeatEvery) {
 		s.outbox.Put()
 		u.locked(func() {
@@ -212,6 +226,7 @@ func (u *Uplink) beat(s *session) {
 				s.end()
 			} else if quiet > wire.MaxQuiet {
 				u.unanswered = s.term
+				u.dead = arbiter
 				u.Changed.Notify()
 			}
 		})
@@ -228,6 +243,7 @@ func (u *Uplink) receive(s *session, arbiter store.Arbiter, batch *wire.Replies)
 	var events []Event
 	u.locked(func() {
 		s.heardAt, u.unanswered = time.Now(), 0
+		u.dead = ""
 		events, err = u.book.Receive(batch)
 		for _, e := range events {
 			switch leaving := s.leaving[e.GetId()]; {
