@@ -243,3 +243,23 @@ func TestAgentsWithOnlyGRPCAreServed(t *testing.T) {
 		c.wantSlots(0)
 	})
 }
+
+func TestACancelOnALeaderThatWasCutOffReachesTheAdopter(t *testing.T) {
+	withCluster(t, 0, nil, func(t *testing.T, c *cluster) {
+		wire := &cable{Network: c.leaders[1].proc.Network}
+		c.addLeader()
+		c.leaders[2].proc.Network = wire
+		c.local.Store.Erase("/slotd/default/arbiter") // It connects anew.
+		pass(time.Second)
+		id := c.post(2, &apiv1.AdmitRequest{}).GetId()
+		wire.set(true)
+		pass(100 * time.Millisecond)
+		testkit.OK(t, remote{Leader: c.leaders[0]}.Adopt(t.Context(), id))
+
+		time.AfterFunc(100*time.Millisecond, func() { wire.set(false) })
+		_, err := c.api(2).ReleaseTicket(t.Context(), &apiv1.ReleaseTicketRequest{Id: id, Outcome: apiv1.Outcome_OUTCOME_CANCELLED})
+		testkit.OK(t, err)
+		_, err = c.api(0).RenewTicket(t.Context(), &apiv1.RenewTicketRequest{Id: id})
+		testkit.Fails(t, err, apiv1.CodeLost, "cancelled")
+	})
+}

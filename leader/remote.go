@@ -205,7 +205,10 @@ func (r remote) ReleaseTicket(ctx context.Context, req *apiv1.ReleaseTicketReque
 	settling, cancel := context.WithTimeout(ctx, settleWait)
 	defer cancel()
 	if !req.GetHolder() && t.couldRunOn() {
-		r.uplink.Seal(settling, t.ID())
+		adopted := r.uplink.Seal(settling, t.ID())
+		if adopted {
+			return nil, moved().cause // The call goes on to the leader that has it.
+		}
 	}
 	t.awaitSettled(settling)
 	return t.describe(), t.movedError()

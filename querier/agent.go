@@ -167,6 +167,9 @@ func (a *Agent) ready() error {
 		return agentcall.ErrDraining
 	}
 	if !a.registration.Live() {
+		if trouble := a.proc.Store.Trouble(); trouble != nil {
+			return fmt.Errorf("the agent is not registered in etcd: %w", trouble)
+		}
 		return errors.New("the agent is not registered in etcd")
 	}
 	return a.reach.fault()

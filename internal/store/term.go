@@ -69,6 +69,9 @@ func isLeftover(seat pair, self Process) bool {
 	return holder.Instance == self.Instance || err != nil && !errors.Is(err, errNewerFormat)
 }
 
+// ID tells the term from all others. Its number does not, after a restore of etcd.
+func (t *Term) ID() int64 { return t.held.id }
+
 // BytesWritten returns the size of all the term's writes that etcd has confirmed.
 func (t *Term) BytesWritten() int64 { return t.bytesWritten }
 

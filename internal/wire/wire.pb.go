@@ -430,7 +430,9 @@ type Roster struct {
 	// The term in the orders that the arbiter gives out.
 	OrderTerm int64 `protobuf:"varint,2,opt,name=order_term,json=orderTerm,proto3" json:"order_term,omitempty"`
 	// Why the arbiter grants nothing, if it does not.
-	Stall         string `protobuf:"bytes,3,opt,name=stall,proto3" json:"stall,omitempty"`
+	Stall string `protobuf:"bytes,3,opt,name=stall,proto3" json:"stall,omitempty"`
+	// Tells its term from all others, even if a restore of etcd has repeated its number.
+	TermId        int64 `protobuf:"varint,4,opt,name=term_id,json=termId,proto3" json:"term_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -484,6 +486,13 @@ func (x *Roster) GetStall() string {
 		return x.Stall
 	}
 	return ""
+}
+
+func (x *Roster) GetTermId() int64 {
+	if x != nil {
+		return x.TermId
+	}
+	return 0
 }
 
 type RosterEntry struct {
@@ -889,7 +898,7 @@ type Reply struct {
 	Placed *Grant `protobuf:"bytes,11,opt,name=placed,proto3" json:"placed,omitempty"`
 	// That grant, or the ticket that bypasses the queue, is in etcd.
 	Committed bool `protobuf:"varint,12,opt,name=committed,proto3" json:"committed,omitempty"`
-	// The answer to a seal.
+	// The answer to a seal. With revoked, the ticket is another leader's and has not ended.
 	Sealed bool    `protobuf:"varint,13,opt,name=sealed,proto3" json:"sealed,omitempty"`
 	Roster *Roster `protobuf:"bytes,14,opt,name=roster,proto3" json:"roster,omitempty"`
 	// With any reply: the serial of the last commit, if the session has not been told it.
@@ -1567,12 +1576,13 @@ const file_internal_wire_wire_proto_rawDesc = "" +
 	"\awitness\x18\x06 \x01(\v2\x16.slotd.wire.v1.WitnessR\awitness\"P\n" +
 	"\aWitness\x12\x16\n" +
 	"\x06serial\x18\x01 \x01(\x03R\x06serial\x12-\n" +
-	"\x06roster\x18\x02 \x01(\v2\x15.slotd.wire.v1.RosterR\x06roster\"s\n" +
+	"\x06roster\x18\x02 \x01(\v2\x15.slotd.wire.v1.RosterR\x06roster\"\x8c\x01\n" +
 	"\x06Roster\x124\n" +
 	"\aleaders\x18\x01 \x03(\v2\x1a.slotd.wire.v1.RosterEntryR\aleaders\x12\x1d\n" +
 	"\n" +
 	"order_term\x18\x02 \x01(\x03R\torderTerm\x12\x14\n" +
-	"\x05stall\x18\x03 \x01(\tR\x05stall\"X\n" +
+	"\x05stall\x18\x03 \x01(\tR\x05stall\x12\x17\n" +
+	"\aterm_id\x18\x04 \x01(\x03R\x06termId\"X\n" +
 	"\vRosterEntry\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
 	"\binstance\x18\x02 \x01(\tR\binstance\x12\x19\n" +

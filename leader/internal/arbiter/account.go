@@ -26,12 +26,18 @@ import (
 // doubled, which credits at least half of any term, and at least every awayWriteEvery.
 const awayWriteEvery = 5 * time.Second
 
+// maxSettled bounds Core.settled in a long term. It is the first leaders that matter.
+const maxSettled = 4096
+
 // accounts is the part of a Core that knows whose tickets may be missing.
 type accounts struct {
-	// foundSerial is that of the tally which the term began with. firstSerial is above
-	// any of an earlier term, lastSerial is that of the latest batch, and committedSerial
-	// that of the latest which etcd has.
-	foundSerial, firstSerial, lastSerial, committedSerial int64
+	termID int64
+	// foundSerial is that of the tally which the term began with, lastSerial that of the
+	// latest batch, and committedSerial that of the latest which etcd has.
+	foundSerial, lastSerial, committedSerial int64
+	// settled has the leaders that have named their tickets, or been waited out, in this
+	// term. A witness who comes late casts no doubt on them.
+	settled map[string]bool
 	// untallied is true if the term began without a tally to go by.
 	untallied bool
 	// unaccounted counts the leaders that are.
@@ -61,24 +67,14 @@ func (c *Core) openAccounts(now time.Time, t Takeover) {
 		tally = &store.Tally{}
 	}
 	c.foundSerial = tally.Serial
-	// The clock keeps serials apart even if no leader remembers the last. No limit
-	// rests on its being right.
-	c.firstSerial = max(tally.Serial, t.Witness.GetSerial(), now.UnixMicro()) + 1
-	c.lastSerial = c.firstSerial - 1
+	// Serials go on from the highest that any leader shows. The clock only helps if the
+	// one that remembers the highest stays away for this whole term.
+	c.lastSerial = max(tally.Serial, now.UnixMicro())
+	c.termID = t.TermID
+	c.settled = map[string]bool{}
 	c.journal.tallyDue = true
 	if t.StaleTally {
 		c.foundSerial = math.MaxInt64 // What leaders remember is as stale as the tally.
-		return
-	}
-	if !c.untallied && t.Witness.GetSerial() > tally.Serial {
-		// These tickets are of an earlier time. Any of them may have ended since.
-		for _, l := range c.sortedLeaders() {
-			for _, old := range l.sortedTickets(func(*ticket) bool { return true }) {
-				c.remove(now, old)
-			}
-		}
-		clear(c.ended) // Removing an adopted ticket has buried it, but it may well run.
-		tally = &store.Tally{}
 	}
 	for _, a := range tally.Accounts {
 		l := c.leader(now, a.Name, a.Instance)
@@ -94,22 +90,39 @@ func (c *Core) openAccounts(now time.Time, t Takeover) {
 }
 
 // hearWitness doubts every leader that the witness knew of, if etcd has lost a commit.
-// A leader with a synced session has named its tickets already.
 func (c *Core) hearWitness(now time.Time, w *wire.Witness) {
-	if w.GetSerial() >= c.firstSerial {
-		return // It speaks of this very term.
+	roster := w.GetRoster()
+	if roster == nil || roster.GetTermId() == c.termID {
+		return
 	}
-	if term := w.GetRoster().GetOrderTerm(); term >= c.lastOrder.Term {
-		c.lastOrder.Term = term + 1
+	if roster.GetOrderTerm() >= c.lastOrder.Term {
+		c.lastOrder.Term = roster.GetOrderTerm() + 1
 		c.rosterChanged = true
+	}
+	if w.GetSerial() > c.lastSerial {
+		c.lastSerial = w.GetSerial()
+		c.journal.tallyDue = true
 	}
 	if w.GetSerial() <= c.foundSerial {
 		return
 	}
-	for _, entry := range w.GetRoster().GetLeaders() {
-		l := c.leader(now, entry.GetName(), entry.GetInstance())
-		if l.session == nil || !l.session.synced {
-			c.doubt(now, l, time.Duration(entry.GetLeaseMs())*time.Millisecond)
+	if !c.untallied {
+		c.dropSnapshot(now)
+	}
+	for _, entry := range roster.GetLeaders() {
+		if !c.settled[entry.GetInstance()] {
+			c.doubt(now, c.leader(now, entry.GetName(), entry.GetInstance()), time.Duration(entry.GetLeaseMs())*time.Millisecond)
+		}
+	}
+}
+
+// dropSnapshot drops the tickets that were read from a restored etcd and that no leader
+// has claimed. Any of them may have ended since; the leaders name those that have not.
+func (c *Core) dropSnapshot(now time.Time) {
+	for _, l := range c.sortedLeaders() {
+		for _, old := range l.sortedTickets(func(t *ticket) bool { return t.session == nil }) {
+			c.remove(now, old)
+			delete(c.ended, old.id) // Removing an adopted ticket buries it, but it may well run.
 		}
 	}
 }
@@ -127,6 +140,9 @@ func (c *Core) doubt(now time.Time, l *leader, lease time.Duration) {
 
 // endDoubt is called when the leader has named its tickets, or they must have stopped.
 func (c *Core) endDoubt(now time.Time, l *leader) {
+	if len(c.settled) < maxSettled {
+		c.settled[l.instance] = true
+	}
 	if !l.unaccounted {
 		return
 	}
@@ -218,7 +234,7 @@ func (c *Core) sendRoster() {
 	}
 	c.rosterChanged = false
 	leaders := c.sortedLeaders()
-	roster := &wire.Roster{OrderTerm: c.lastOrder.Term, Stall: c.Stall()}
+	roster := &wire.Roster{TermId: c.termID, OrderTerm: c.lastOrder.Term, Stall: c.Stall()}
 	for _, l := range leaders {
 		roster.Leaders = append(roster.Leaders, &wire.RosterEntry{Name: l.name, Instance: l.instance, LeaseMs: l.rosterLease().Milliseconds()})
 	}

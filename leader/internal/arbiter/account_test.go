@@ -24,7 +24,7 @@ func adoptionOf(id string) *wire.Request {
 
 // remember makes the next arbiter one that has heard all from this one.
 func (s *stage) remember(leaders ...string) {
-	s.witness = &wire.Witness{Serial: s.committedSerial, Roster: &wire.Roster{OrderTerm: s.lastOrder.Term}}
+	s.witness = &wire.Witness{Serial: s.committedSerial, Roster: &wire.Roster{TermId: s.termID, OrderTerm: s.lastOrder.Term}}
 	for _, l := range leaders {
 		s.witness.Roster.Leaders = append(s.witness.Roster.Leaders, &wire.RosterEntry{Name: l, Instance: l, LeaseMs: 10_000})
 	}
@@ -166,6 +166,66 @@ func TestARestoreRevivesNoTicketAndKeepsTheQueuesOrder(t *testing.T) {
 	s.want("grant early/2")
 }
 
+// takeOverAfresh elects a leader that has just started, and returns what the others remember.
+func (s *stage) takeOverAfresh(leaders ...string) *wire.Witness {
+	s.remember(leaders...)
+	witness := s.witness
+	s.witness = nil
+	s.takeOver(leaders...)
+	return witness
+}
+
+func TestAnotherLeadersWitnessOfARestoreComesBeforeAnyAdoption(t *testing.T) {
+	s := newStage(t, false)
+	d := s.connect("D", s.askFor("q", 1))
+	s.commit()
+	snapshot, oldTally := maps.Clone(s.stored), s.tally
+	s.tell(d, release("q"))
+	s.commit()
+	s.want("grant q/1")
+	s.stored, s.tally = snapshot, oldTally
+	witness := s.takeOverAfresh("A")
+	s.connect("fresh", adoptionOf("q"))
+	s.connectWith(witness, "A")
+	s.commit()
+	s.want("refused q")
+}
+
+func TestAWitnessCountsThoughTheNewArbitersClockIsBehind(t *testing.T) {
+	s := newStage(t, false)
+	s.now = s.now.Add(time.Hour)
+	s.takeOver()
+	s.connect("A", s.askFor("q", 1))
+	s.commit()
+	s.want("grant q/1")
+	s.wipe()
+	s.now = s.now.Add(-time.Minute)
+	witness := s.takeOverAfresh("A", "B")
+	s.connectWith(witness, "B", s.askFor("b", 1))
+	s.pass(takeoverWait)
+	s.commit()
+	s.want("queued b")
+	testkit.Equal(t, "serials go on from the witness's", s.tally.Serial > witness.GetSerial(), true)
+}
+
+func TestALateWitnessReopensNoDoubt(t *testing.T) {
+	s := newStage(t, false)
+	s.connect("F", s.askFor("q", 1))
+	s.commit()
+	s.want("grant q/1")
+	s.remember("F", "B", "dead")
+	s.wipe()
+	s.takeOver()
+	b := s.connect("B", s.askFor("b", 1))
+	s.pass(time.Hour, b)
+	s.commit()
+	s.want("queued b, grant b/1")
+	s.connectWith(s.witness, "F", claimOf("q", 0))
+	s.commit()
+	s.want("revoked q")
+	testkit.Equal(t, "the stall", s.Stall(), "")
+}
+
 func TestATallyThatAnOlderArbiterLeftBehindStallsNothing(t *testing.T) {
 	stale := &store.Tally{Serial: 1, Accounts: []store.Account{{Name: "gone", Instance: "gone", LeaseMillis: 10_000}}}
 	takeover := Takeover{Term: 1, Policy: testkit.WorkGroups(t), Grants: store.Grants{Tally: stale, Damaged: true}}
@@ -195,6 +255,7 @@ func TestASealedTicketIsNotGivenToALeaderThatWouldLetItRun(t *testing.T) {
 	old, err := s.Connect(s.now, &wire.Hello{Leader: "old", Instance: "old", Epoch: 1, Term: s.term})
 	testkit.OK(t, err)
 	s.tell(old, adoptionOf("q"))
+	s.commit()
 	testkit.Fails(t, s.refusals()[0], apiv1.CodeUnavailable, "leader old is of a release that does not understand seal")
 }
 

@@ -172,7 +172,7 @@ func (a *Arbiter) serve(parent context.Context, elected *store.Term, predecessor
 	}
 	cluster := a.view.Now()
 	takeover := Takeover{
-		Term: elected.Number, Policy: cluster.Rules.Policy, Nodes: cluster.Online, Grants: grants, RateLimited: rateLimited,
+		Term: elected.Number, TermID: elected.ID(), Policy: cluster.Rules.Policy, Nodes: cluster.Online, Grants: grants, RateLimited: rateLimited,
 		Witness: a.uplink.Witness(), StaleTally: predecessor.Instance != "" && !predecessor.Understands.Has(feature.Tally),
 	}
 	takeover.Leaders = a.awaited(cluster, grants.Tally == nil)

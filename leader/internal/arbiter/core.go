@@ -53,6 +53,8 @@ type Core struct {
 	awaited  map[string]bool
 	began    time.Time
 	granting bool
+	// adoptions wait until then too, since a leader may yet show that their tickets have ended.
+	adoptions []adoption
 	// arrivals may have to be told that they are queued.
 	arrivals  []*ticket
 	unflushed []*Session
@@ -97,10 +99,10 @@ type granted struct {
 
 // Takeover is what a new arbiter has read.
 type Takeover struct {
-	Term   int64
-	Policy *policy.Policy
-	Nodes  []store.Node
-	Grants store.Grants
+	Term, TermID int64
+	Policy       *policy.Policy
+	Nodes        []store.Node
+	Grants       store.Grants
 	// RateLimited is true if an earlier term may have spent tokens.
 	RateLimited bool
 	// Leaders is the instances that are expected to connect.
@@ -184,6 +186,7 @@ func (c *Core) Decide(now time.Time) {
 			return
 		}
 		c.granting = true
+		c.resumeAdoptions(now)
 		for _, l := range c.sortedLeaders() {
 			if l.session != nil && l.session.synced {
 				c.ready(now, l.session)

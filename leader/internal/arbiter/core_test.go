@@ -23,6 +23,7 @@ type stage struct {
 	slots  bool
 	stored map[string]*store.Ticket
 	epoch  uint64
+	terms  int64
 	orders map[string]*wire.Order // as told to the leaders
 	// tally is the last that was written, and witness what the next arbiter remembers.
 	tally   *store.Tally
@@ -44,8 +45,9 @@ func (s *stage) takeOver(awaited ...string) {
 	if s.Core != nil {
 		term = s.term + 1
 	}
+	s.terms++
 	s.Core = NewCore(s.now, Takeover{
-		Term: term, Policy: testkit.WorkGroups(s.t, settings...), Grants: store.Grants{Keyed: slices.Collect(maps.Values(s.stored)), Tally: s.tally},
+		Term: term, TermID: s.terms, Policy: testkit.WorkGroups(s.t, settings...), Grants: store.Grants{Keyed: slices.Collect(maps.Values(s.stored)), Tally: s.tally},
 		Leaders: awaited, Witness: s.witness,
 		Nodes: []store.Node{{Process: store.Process{Name: "n", Instance: "i"}, Slots: 16}},
 	})
@@ -53,8 +55,13 @@ func (s *stage) takeOver(awaited ...string) {
 
 func (s *stage) connect(leader string, requests ...*wire.Request) *Session {
 	s.t.Helper()
+	return s.connectWith(nil, leader, requests...)
+}
+
+func (s *stage) connectWith(witness *wire.Witness, leader string, requests ...*wire.Request) *Session {
+	s.t.Helper()
 	s.epoch++
-	session, err := s.Connect(s.now, &wire.Hello{Leader: leader, Instance: leader, Epoch: s.epoch, Term: s.term, Understands: feature.Own()})
+	session, err := s.Connect(s.now, &wire.Hello{Leader: leader, Instance: leader, Epoch: s.epoch, Term: s.term, Understands: feature.Own(), Witness: witness})
 	testkit.OK(s.t, err)
 	s.tell(session, append(requests, &wire.Request{Synced: &wire.Synced{}})...)
 	return session

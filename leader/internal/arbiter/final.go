@@ -18,10 +18,15 @@ import (
 
 // seal marks the ticket as ended, if it still counts, and answers once etcd knows.
 func (c *Core) seal(now time.Time, s *Session, id string) {
-	if t := s.leader.tickets[id]; t != nil && t.granted != nil {
+	reply := &wire.Reply{Id: id, Sealed: true}
+	switch t := c.tickets[id]; {
+	case t == nil || t.granted == nil:
+	case t.owner == s.leader:
 		c.markSealed(now, t)
+	default:
+		reply.Revoked = &wire.Revoked{Moved: true} // It was adopted while this leader was cut off.
 	}
-	c.sendAfterCommit(now, s, &wire.Reply{Id: id, Sealed: true})
+	c.sendAfterCommit(now, s, reply)
 }
 
 func (c *Core) markSealed(now time.Time, t *ticket) {

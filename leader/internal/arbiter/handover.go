@@ -70,10 +70,30 @@ func (c *Core) revoke(now time.Time, t *ticket, moved bool) {
 	}
 }
 
+// adoption is a request to adopt that came before the arbiter began to grant.
+type adoption struct {
+	session *Session
+	ask     *wire.Ask
+}
+
+func (c *Core) resumeAdoptions(now time.Time) {
+	for _, a := range c.adoptions {
+		if !a.session.Closed {
+			c.adopt(now, a.session, a.ask)
+		}
+	}
+	c.adoptions = nil
+}
+
 // adopt gives an orphan to the leader that its holder has turned to. The ticket
 // counts all the while, and the leader hears once etcd knows of the move.
 func (c *Core) adopt(now time.Time, s *Session, ask *wire.Ask) {
 	t := c.tickets[ask.GetId()]
+	// One that is the leader's own already cannot wait: its sync would free the ticket.
+	if !c.granting && (t == nil || t.owner != s.leader) {
+		c.adoptions = append(c.adoptions, adoption{s, ask})
+		return
+	}
 	refuse := func(why string) {
 		c.sendAfterCommit(now, s, &wire.Reply{Id: ask.GetId(), Round: ask.GetRound(), Refused: apierr.Unavailable("%s", why)})
 	}

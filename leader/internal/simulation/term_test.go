@@ -41,7 +41,7 @@ func (l *leader) campaign() {
 	}
 	grants, err := elected.Load(ctx)
 	w.must(err)
-	takeover := arbiter.Takeover{Term: elected.Number, Policy: w.policy, Nodes: w.nodes, Grants: grants, Witness: l.book.Witness()}
+	takeover := arbiter.Takeover{Term: elected.Number, TermID: elected.ID(), Policy: w.policy, Nodes: w.nodes, Grants: grants, Witness: l.book.Witness()}
 	for _, other := range w.leaders {
 		takeover.Leaders = append(takeover.Leaders, other.instance)
 	}

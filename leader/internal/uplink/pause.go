@@ -35,9 +35,11 @@ func (u *Uplink) wasPaused() bool { return time.Since(*u.awakeAt.Load()) >= minP
 func (u *Uplink) watchForPauses(ctx context.Context) {
 	for wake.Sleep(ctx, lookEvery) {
 		now := time.Now()
-		if now.Sub(*u.awakeAt.Load()) >= minPause {
-			u.awaitArbiter(ctx, now)
+		for paused := now.Sub(*u.awakeAt.Load()) >= minPause; paused; {
+			wokeAt := now
+			u.awaitArbiter(ctx, wokeAt)
 			now = time.Now()
+			paused = now.Sub(wokeAt) >= catchUpWait+minPause // It was paused again meanwhile.
 		}
 		u.awakeAt.Store(&now)
 		u.caughtUp.Notify()

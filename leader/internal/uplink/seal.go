@@ -14,33 +14,40 @@ const sealWait = 1500 * time.Millisecond
 // Seal returns once no other leader could adopt the ticket and let it run on, even if
 // this one dies. Without an arbiter it gives up after sealWait, because running work
 // must stay releasable in an outage; the next session then carries the end.
-func (u *Uplink) Seal(ctx context.Context, id string) {
+// moved is true if another leader has adopted the ticket already, and has to end it.
+func (u *Uplink) Seal(ctx context.Context, id string) (moved bool) {
 	ctx, cancel := context.WithTimeout(ctx, sealWait)
 	defer cancel()
 	for {
 		changed := u.Changed.Next()
-		s, answered := u.sendSeal(id)
+		s, answer := u.sendSeal(id)
 		if s == nil {
 			select {
 			case <-changed:
 				continue
 			case <-ctx.Done():
-				return
+				return false
 			}
 		}
 		select {
-		case <-answered:
-			return
+		case <-answer.given:
+			return answer.moved
 		case <-s.ctx.Done():
 			wake.Sleep(ctx, redialPause)
 		case <-ctx.Done():
-			return
+			return false
 		}
 	}
 }
 
+// sealAnswer may be read once given is closed.
+type sealAnswer struct {
+	given chan struct{}
+	moved bool
+}
+
 // sendSeal returns nil if there is no session.
-func (u *Uplink) sendSeal(id string) (_ *session, answered chan struct{}) {
+func (u *Uplink) sendSeal(id string) (*session, *sealAnswer) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	s := u.session
@@ -50,18 +57,19 @@ func (u *Uplink) sendSeal(id string) (_ *session, answered chan struct{}) {
 	if !u.book.Seal(id) {
 		return nil, nil
 	}
-	answered = make(chan struct{})
+	answer := &sealAnswer{given: make(chan struct{})}
 	if s.understands.Has(feature.Seal) {
-		s.sealing[id] = answered
+		s.sealing[id] = answer
 	} else {
-		close(answered) // An arbiter of release 1 ignores a seal.
+		close(answer.given) // An arbiter of release 1 ignores a seal.
 	}
-	return s, answered
+	return s, answer
 }
 
-func (s *session) confirmSealLocked(id string) {
-	if answered := s.sealing[id]; answered != nil {
-		close(answered)
+func (s *session) confirmSealLocked(id string, moved bool) {
+	if answer := s.sealing[id]; answer != nil {
+		answer.moved = moved
+		close(answer.given)
 		delete(s.sealing, id)
 	}
 }

@@ -65,8 +65,8 @@ type session struct {
 	heardAt time.Time
 	// leaving is the seats whose release waits for its answer.
 	leaving map[string]*Seat
-	// sealing has a channel for each seal that waits for its answer, by ticket.
-	sealing map[string]chan struct{}
+	// sealing has each seal that waits for its answer, by ticket.
+	sealing map[string]*sealAnswer
 	// understands is the arbiter's features, and stall why it grants nothing.
 	understands feature.Set
 	stall       string
@@ -143,7 +143,7 @@ func (u *Uplink) Run(ctx context.Context) {
 	var arbiter store.Arbiter
 	for u.view.Changed.Await(ctx, func() bool { arbiter = u.view.Now().Arbiter; return arbiter.Term != 0 }) {
 		s := &session{
-			outbox: transport.NewOutbox[*wire.Request](), leaving: map[string]*Seat{}, sealing: map[string]chan struct{}{},
+			outbox: transport.NewOutbox[*wire.Request](), leaving: map[string]*Seat{}, sealing: map[string]*sealAnswer{},
 			term: arbiter.Term, understands: arbiter.Understands, heardAt: time.Now(),
 		}
 		s.ctx, s.end = context.WithCancel(ctx)
@@ -252,7 +252,7 @@ func (u *Uplink) receive(s *session, arbiter store.Arbiter, batch *wire.Replies)
 			case leaving != nil && e.GetReleased() != nil:
 				leaving.confirmLeave(e.GetReleased().GetReason())
 			case e.GetSealed():
-				s.confirmSealLocked(e.GetId())
+				s.confirmSealLocked(e.GetId(), e.GetRevoked().GetMoved())
 			case e.GetRoster() != nil:
 				s.stall = e.GetRoster().GetStall()
 			}
@@ -268,7 +268,7 @@ func (u *Uplink) receive(s *session, arbiter store.Arbiter, batch *wire.Replies)
 			u.proc.Log.Info("connected to the arbiter", "arbiter", arbiter.Name, "term", arbiter.Term)
 		case e.GetQueued() != nil:
 			e.Seat.Holder.Queued()
-		case e.GetRevoked() != nil:
+		case e.Seat != nil && e.GetRevoked() != nil:
 			e.Seat.Holder.Revoked(e.GetRevoked().GetMoved())
 		}
 	}
