@@ -12,6 +12,7 @@
 //	tickets/<id>     a granted ticket, written only by the arbiter, fenced by its term
 //	journal/<name>   likewise, a batch of grants that are too young to have keys
 //	tally            written with each commit, to show the next arbiter whether any are missing
+//	write-off/<instance>  put by an operator, to end the wait for a stopped leader
 //
 // The same code runs on a map in memory for local mode. The package may import
 // etcd's API, but not its server.

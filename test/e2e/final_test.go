@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -117,11 +118,15 @@ func TestAnOrphanIsFreedThoughTheArbiterKeepsChanging(t *testing.T) {
 func TestNothingStartsBesideADeadArbitersTicketWhoseKeyIsGone(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 1, 0, oneWithoutSlots)
-	c.leaders[0].call(201, "POST", "/v1/tickets", `{"lease": "6s"}`)
+	c.leaders[0].call(201, "POST", "/v1/tickets", `{"lease": "1h"}`)
 	c.leaders[0].kill()
 	c.deleteKeys("tickets/")
 	c.addLeader()
 	testkit.Contains(t, c.via.await(&c.via.stderr, "queries cannot start"), "etcd has lost keys", "leader l0")
+	refusal := c.via.call(503, "POST", "/v1/tickets", `{"timeout": "1s"}`).body
+	_, cure, _ := strings.Cut(refusal, "`etcdctl put ")
+	_, err := etcdClient(t, c.endpoints).Put(t.Context(), strings.Fields(cure)[0], "yes")
+	testkit.OK(t, err)
 	c.via.call(201, "POST", "/v1/tickets", "")
 }
 
@@ -156,4 +161,20 @@ func TestReadinessAndTheLogSayWhyNothingStarts(t *testing.T) {
 
 	c.etcd.kill()
 	wantCause(503, "there can be no arbiter without etcd")
+}
+
+func TestAnArbiterWithTheWrongSecretGivesWayToTheOnlyOtherLeader(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 0, 0, testkit.SlotsOn...)
+	shared := c.env
+	c.env = append(slices.Clone(shared), "SLOTD_CLUSTER_SECRET=the-wrong-secret-of-one-leader")
+	c.addLeader()
+	c.env = append(slices.Clone(shared), "SLOTD_CLUSTER_SECRET=the-secret-of-the-cluster")
+	c.start("agent", "n0", "--slots", "8").ready("agent")
+	c.addLeader()
+	c.via.call(201, "POST", "/v1/tickets", `{"timeout": "50s"}`)
+	testkit.Eventually(t, func() error {
+		r, _ := c.leaders[0].try("GET", "/readyz", "")
+		return testkit.Same("the wrong leader is unready: "+r.body, r.code == 503 && strings.Contains(r.body, "credentials"), true)
+	})
 }

@@ -32,6 +32,8 @@ const maxSettled = 4096
 // accounts is the part of a Core that knows whose tickets may be missing.
 type accounts struct {
 	termID int64
+	// writeOffPrefix is only for the words of a stall.
+	writeOffPrefix string
 	// foundSerial is that of the tally which the term began with, lastSerial that of the
 	// latest batch, and committedSerial that of the latest which etcd has.
 	foundSerial, lastSerial, committedSerial int64
@@ -71,6 +73,7 @@ func (c *Core) openAccounts(now time.Time, t Takeover) {
 	// one that remembers the highest stays away for this whole term.
 	c.lastSerial = max(tally.Serial, now.UnixMicro())
 	c.termID = t.TermID
+	c.writeOffPrefix = t.WriteOffPrefix
 	c.settled = map[string]bool{}
 	c.journal.tallyDue = true
 	if t.StaleTally {
@@ -157,6 +160,17 @@ func (c *Core) endDoubt(now time.Time, l *leader) {
 	})
 }
 
+// WriteOff takes an operator's word that an unaccounted leader runs nothing, and
+// reports whether there is such a leader.
+func (c *Core) WriteOff(now time.Time, instance string) (found bool) {
+	l := c.leaders[instance]
+	if l == nil || !l.unaccounted {
+		return false
+	}
+	c.endDoubt(now, l)
+	return true
+}
+
 // SetListed says which leaders etcd lists, by instance.
 func (c *Core) SetListed(instances []string) { c.listed = instances }
 
@@ -209,7 +223,8 @@ func (c *Core) Stall() string {
 	leaders := c.sortedLeaders()
 	l := leaders[slices.IndexFunc(leaders, func(l *leader) bool { return l.unaccounted })]
 	return fmt.Sprintf("etcd has lost keys or gone back in time, and leader %s has not said which queries it runs; "+
-		"none starts until it does, or until it has been stopped for its longest lease of %v", l.name, wire.GrantLife(l.longest))
+		"none starts until it does, or until it has been stopped for its longest lease of %v; "+
+		"if you know that its queries have stopped, `etcdctl put %s%s yes` ends the wait", l.name, wire.GrantLife(l.longest), c.writeOffPrefix, l.instance)
 }
 
 func (c *Core) nextTally(now time.Time) store.Tally {

@@ -143,13 +143,19 @@ func (a *Arbiter) stay() bool {
 	if t == nil || time.Since(a.yieldedAt) < yieldEvery {
 		return true
 	}
-	inTouch := true
-	t.step(func(now time.Time) { inTouch = t.core.InTouch(now, len(t.cluster.Leaders)) })
-	if !inTouch {
+	var unfit string
+	t.step(func(now time.Time) {
+		if !t.core.InTouch(now, len(t.cluster.Leaders)) {
+			unfit = "most leaders cannot reach this one"
+		} else if t.cluster.RefusedByMost() {
+			unfit = "another leader cannot reach this one, and most agents refuse its credentials"
+		}
+	})
+	if unfit != "" {
 		a.yieldedAt = time.Now()
-		a.proc.Log.Warn("giving up the arbiter's seat, because most leaders cannot reach this one")
+		a.proc.Log.Warn("giving up the arbiter's seat, because " + unfit)
 	}
-	return inTouch
+	return unfit == ""
 }
 
 // serve rebuilds the state from etcd and runs the term to its end.
@@ -173,7 +179,8 @@ func (a *Arbiter) serve(parent context.Context, elected *store.Term, predecessor
 	cluster := a.view.Now()
 	takeover := Takeover{
 		Term: elected.Number, TermID: elected.ID(), Policy: cluster.Rules.Policy, Nodes: cluster.Online, Grants: grants, RateLimited: rateLimited,
-		Witness: a.uplink.Witness(), StaleTally: predecessor.Instance != "" && !predecessor.Understands.Has(feature.Tally),
+		WriteOffPrefix: a.proc.Store.WriteOffPrefix(),
+		Witness:        a.uplink.Witness(), StaleTally: predecessor.Instance != "" && !predecessor.Understands.Has(feature.Tally),
 	}
 	takeover.Leaders = a.awaited(cluster, grants.Tally == nil)
 	t := newTerm(a, elected, cluster, NewCore(time.Now(), takeover))

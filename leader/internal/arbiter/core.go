@@ -111,6 +111,8 @@ type Takeover struct {
 	Witness *wire.Witness
 	// StaleTally is true if the last arbiter was of a release that keeps no tally.
 	StaleTally bool
+	// WriteOffPrefix is that of the store.
+	WriteOffPrefix string
 }
 
 // NewCore begins a term. Each ticket counts until its leader or its agents say

@@ -57,6 +57,7 @@ func (t *term) write(ctx context.Context) error {
 			}
 		case <-audits.C:
 			t.audit(ctx)
+			t.takeWriteOffs(ctx)
 		case <-ctx.Done():
 		}
 	}
@@ -122,4 +123,23 @@ func (t *term) audit(ctx context.Context) {
 	}
 	t.proc.Log.Warn("tickets in etcd were changed by hand; putting them right", "found", count, "expected", expected)
 	t.step(func(now time.Time) { t.core.Repair(now, present) })
+}
+
+// takeWriteOffs lets an operator end a stall. A lease may be as long as an hour.
+func (t *term) takeWriteOffs(ctx context.Context) {
+	stalled := false
+	t.step(func(time.Time) { stalled = t.core.stalled() })
+	if !stalled {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, auditEvery)
+	defer cancel()
+	instances, _ := t.elected.TakeWriteOffs(ctx) // What was read holds even if it could not be deleted.
+	for _, instance := range instances {
+		var awaited bool
+		t.step(func(now time.Time) {
+			awaited = t.core.WriteOff(now, instance)
+		})
+		t.proc.Log.Warn("a leader's queries were written off by hand", "instance", instance, "was_awaited", awaited)
+	}
 }

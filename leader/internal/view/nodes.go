@@ -84,6 +84,10 @@ func (s *Snapshot) count(state NodeState) (nodes int) {
 	return nodes
 }
 
+// RefusedByMost reports whether over half of the agents refuse this leader's credentials.
+// Then it is likelier that the leader's are wrong than theirs.
+func (s *Snapshot) RefusedByMost() bool { return 2*s.count(Refused) > len(s.Standings) }
+
 func describe(found agents.Finding) string {
 	if found.Detail == "" {
 		return fmt.Sprintf("%s; %s", found.Fault.Cause, found.Fault.Cure)
