@@ -38,10 +38,12 @@ func (l *Leader) noArbiter() string {
 	switch {
 	case store.OutOfSpace(ownFailure):
 		return "etcd has reached its space quota and refuses writes: " + arbiter.SpaceCure
+	case errors.Is(trouble, store.ErrOutOfReach):
+		return fmt.Sprintf("etcd is out of reach, and there can be no arbiter without it: %v", trouble)
 	case trouble != nil:
 		return fmt.Sprintf("there can be no arbiter without etcd: %v", trouble)
 	case !l.registration.Live():
-		return "etcd is out of reach or does not list this leader, and there can be no arbiter without it"
+		return "etcd does not list this leader: its name may have been taken, or its key deleted"
 	case ownFailure != nil && (vacant || store.NewerFormat(ownFailure)):
 		return fmt.Sprintf("this leader cannot be the arbiter, and no other is: %v", ownFailure)
 	case elected.Term == 0:

@@ -64,6 +64,11 @@ func (t *Term) HasTally(ctx context.Context) (bool, error) {
 	return count > 0, nil
 }
 
+// DropTally deletes the tally, which must be the term's last write.
+func (t *Term) DropTally(ctx context.Context) error {
+	return t.write(ctx, []write{{key: t.store.prefix + tallyKey}})
+}
+
 // keySet is the keys of tickets and of the journal that etcd should have. The zero
 // value is empty and ready for use.
 type keySet struct {

@@ -27,6 +27,9 @@ const (
 // who need what was refused try again well within it.
 const refusalStands = 2 * time.Second
 
+// ErrOutOfReach is the trouble of an etcd of which no member answers.
+var ErrOutOfReach = errors.New("cannot reach etcd")
+
 // Trouble returns nil while etcd serves this process, and otherwise the cause with
 // its cure. It does not ask etcd, and lags it by a second or two.
 func (s *Store) Trouble() error { return s.kv.troubled() }
@@ -89,8 +92,8 @@ func (t *troubles) beginOutage(leaderless bool, reasons []string) {
 	case leaderless:
 		t.outage = cause{"no quorum", fmt.Errorf("etcd at %s has no quorum (%s): start enough of its members, and check that they reach each other", t.where, details)}
 	case len(reasons) > 0:
-		t.outage = cause{"out of reach", fmt.Errorf("cannot reach etcd at %s (%s): check that it runs, "+
-			"correct the endpoints and TLS files, or start one with `slotd etcd`", t.where, details)}
+		t.outage = cause{"out of reach", fmt.Errorf("%w at %s (%s): check that it runs, "+
+			"correct the endpoints and TLS files, or start one with `slotd etcd`", ErrOutOfReach, t.where, details)}
 	default:
 		t.outage = t.slow()
 	}

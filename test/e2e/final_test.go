@@ -160,7 +160,7 @@ func TestReadinessAndTheLogSayWhyNothingStarts(t *testing.T) {
 	c.via.await(&c.via.stderr, "queries can start again")
 
 	c.etcd.kill()
-	wantCause(503, "there can be no arbiter without etcd")
+	wantCause(503, "etcd is out of reach")
 }
 
 func TestAnArbiterWithTheWrongSecretGivesWayToTheOnlyOtherLeader(t *testing.T) {

@@ -69,10 +69,27 @@ func (t *term) write(ctx context.Context) error {
 			t.core.UseJournal(0)
 			return t.core.NextCommit(now.Add(endsLinger))
 		})
-		if !wrote || err != nil {
+		if err != nil {
 			return err
 		}
+		if !wrote {
+			return t.closeBooks(writing)
+		}
 	}
+}
+
+// closeBooks deletes the tally if the last leader stops with nothing running. Whichever
+// release starts next then finds nothing stale.
+func (t *term) closeBooks(ctx context.Context) error {
+	last := false
+	t.step(func(time.Time) {
+		others := slices.ContainsFunc(t.cluster.Leaders, func(l store.Leader) bool { return l.Instance != t.proc.Self.Instance })
+		last = !others && t.core.storedBytes == 0 && !t.core.stalled()
+	})
+	if !last {
+		return nil
+	}
+	return t.elected.DropTally(ctx)
 }
 
 func (t *term) commit(ctx context.Context, next func(now time.Time) *store.Batch) (wrote bool, _ error) {

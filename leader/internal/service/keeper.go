@@ -3,6 +3,7 @@ package service
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"strings"
 	"sync"
@@ -98,6 +99,9 @@ func onKeeper[Req ticketRequest](ctx context.Context, r *Router, m method[Req, *
 	}
 	answered := t != nil || apiv1.AsError(err).GetCode() == apiv1.CodeLost
 	where, locateErr := r.locate(ctx, id, !answered)
+	if _, unreached := errors.AsType[unreachedError](err); unreached && wait > renewWait && where.GetKeeper() == instance {
+		where, locateErr = r.locateOnceDropped(ctx, id, instance)
+	}
 	switch {
 	case locateErr != nil && answered, where.GetKeeper() == instance:
 		return t, err
@@ -171,6 +175,20 @@ func (r *Router) whileKeeper(parent context.Context, id, instance string) (_ con
 		}
 	})
 	return ctx, func() { timer.Stop(); cancel() }
+}
+
+// locateOnceDropped gives the arbiter a moment to lose a leader that this one has just
+// found silent. The two wait about as long, so either may be the first. A renewal has no
+// time for this, and is repeated anyway.
+func (r *Router) locateOnceDropped(ctx context.Context, id, instance string) (*wire.Location, error) {
+	giveUp := time.Now().Add(time.Second)
+	for {
+		wake.Sleep(ctx, doubtAfter)
+		where, err := r.locate(ctx, id, true)
+		if where.GetKeeper() != instance || time.Now().After(giveUp) {
+			return where, err
+		}
+	}
 }
 
 // locate asks the arbiter who keeps a ticket. If patient, it waits for a takeover.
