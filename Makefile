@@ -26,7 +26,7 @@ run: build
 # Tests on a fake clock have one thread under the race detector, so they run again with all.
 # Each seed of the simulation has one thread, so the detector would only slow it down.
 test:
-	CGO_ENABLED=1 $(GO) test -race -count=1 -p 1 -timeout 20m $$($(GO) list ./... | grep -v /simulation$$)
+	CGO_ENABLED=1 $(GO) test -race -count=1 -p 1 -parallel 3 -timeout 20m -skip '^TestSystem' $$($(GO) list ./... | grep -v /simulation$$)
 	$(GO) test -count=1 -p 1 ./leader ./leader/internal/simulation ./querier/... ./internal/store
 
 # It needs Linux, root, Docker with Compose, and the programs that .ci/run installs.

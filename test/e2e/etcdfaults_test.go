@@ -53,7 +53,7 @@ func outliveRegistrations(t testing.TB, etcd *clientv3.Client) {
 	})
 }
 
-func TestEveryoneLeavesAFrozenMemberOfEtcd(t *testing.T) {
+func TestSystemEveryoneLeavesAFrozenMemberOfEtcd(t *testing.T) {
 	t.Parallel()
 	onBothEtcds(t, func(t *testing.T, kind etcdKind) {
 		etcd := newEnsembleOf(t, kind, 3)
@@ -82,7 +82,7 @@ func TestEveryoneLeavesAFrozenMemberOfEtcd(t *testing.T) {
 	})
 }
 
-func TestARestoredEtcdIsFollowed(t *testing.T) {
+func TestSystemARestoredEtcdIsFollowed(t *testing.T) {
 	t.Parallel()
 	onBothEtcds(t, func(t *testing.T, kind etcdKind) {
 		etcd := newEnsembleOf(t, kind, 1)
@@ -125,7 +125,7 @@ func TestARestoredEtcdIsFollowed(t *testing.T) {
 	})
 }
 
-func TestAnEtcdOfThreeIsRestoredFromABackup(t *testing.T) {
+func TestSystemAnEtcdOfThreeIsRestoredFromABackup(t *testing.T) {
 	t.Parallel()
 	etcd := newEnsemble(t)
 	c := clusterOn(t, etcd.endpoints()).populate(1, 1)
@@ -193,7 +193,7 @@ func (s *watchedStore) awaitTrouble(text string) {
 	})
 }
 
-func TestEtcdsLoginIsRenewed(t *testing.T) {
+func TestSystemEtcdsLoginIsRenewed(t *testing.T) {
 	t.Parallel()
 	onBothEtcds(t, func(t *testing.T, kind etcdKind) {
 		etcd := newEnsembleOf(t, kind, 1)
@@ -234,7 +234,8 @@ func TestEtcdsLoginIsRenewed(t *testing.T) {
 		s.awaitTrouble("readwrite on the prefix /slotd/")
 		etcd.etcdctl(grant...)
 		s.awaitTrouble("")
-		for _, line := range []string{`cause="login refused"`, `after="login refused"`, `cause="permission denied"`, `after="permission denied"`} {
+		// A slow login can come between a cause and its end, as a cause of its own.
+		for _, line := range []string{`cause="login refused"`, `cause="permission denied"`, "etcd serves this process again"} {
 			testkit.Contains(t, s.log.String(), line)
 		}
 
@@ -249,7 +250,7 @@ func TestEtcdsLoginIsRenewed(t *testing.T) {
 	})
 }
 
-func TestAnEtcdWithoutAQuorumIsNamedAsTheTrouble(t *testing.T) {
+func TestSystemAnEtcdWithoutAQuorumIsNamedAsTheTrouble(t *testing.T) {
 	t.Parallel()
 	etcd := newEnsemble(t)
 	s := openWatchedStore(t, store.Access{Endpoints: etcd.clients, Watchful: true})

@@ -94,7 +94,7 @@ func queuedOnL0(leader *server) map[string]string {
 	return labels
 }
 
-func TestCallersTurnFromAFrozenLeader(t *testing.T) {
+func TestSystemCallersTurnFromAFrozenLeader(t *testing.T) {
 	t.Parallel()
 	t.Run("new", func(t *testing.T) {
 		t.Parallel()
@@ -159,7 +159,7 @@ func turnFromAFrozenLeader(t *testing.T, program string, ways ...string) {
 	c.awaitIdle()
 }
 
-func TestCommandsAndTheProxyTurnFromAFrozenLeader(t *testing.T) {
+func TestSystemCommandsAndTheProxyTurnFromAFrozenLeader(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 2, 0)
 	frozen, healthy := c.leaders[0], c.leaders[1] // The first is also the arbiter.
@@ -201,7 +201,7 @@ func TestCommandsAndTheProxyTurnFromAFrozenLeader(t *testing.T) {
 	testkit.Equal(t, "the policy's version", healthy.call(200, "GET", "/v1/policy", "").header.Get("ETag"), `"2"`)
 }
 
-func TestForwardedCallsGetPastAFrozenLeader(t *testing.T) {
+func TestSystemForwardedCallsGetPastAFrozenLeader(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 2, 0, "SHORT_MAX_CONCURRENCY=1", "LONG_MAX_CONCURRENCY=50")
 	frozen, healthy := c.leaders[0], c.leaders[1]
@@ -223,7 +223,7 @@ func TestForwardedCallsGetPastAFrozenLeader(t *testing.T) {
 	testkit.OK(t, calls.Wait())
 }
 
-func TestAChangeOfPolicyThatGetsNoAnswerIsNotSentAgain(t *testing.T) {
+func TestSystemAChangeOfPolicyThatGetsNoAnswerIsNotSentAgain(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 1, 0)
 	c.via.call(200, "POST", "/v1/sql", "CREATE WORKLOAD etl IN all")

@@ -17,16 +17,13 @@ import (
 	"github.com/slotd/slotd/test/history"
 )
 
-func TestAClusterIsUpgradedUnderLoadAndGoesBack(t *testing.T) {
+func TestSystemAClusterIsUpgradedUnderLoadAndGoesBack(t *testing.T) {
 	t.Parallel()
-	// It starts some 200 processes, which the race detector would make several times as slow.
-	current := filepath.Join(t.TempDir(), "slotd")
-	testkit.OK(t, build(current, false))
 	for _, r := range pastReleases(t) {
 		for mode, slots := range map[string]bool{"slots on": true, "slots off": false} {
 			t.Run(fmt.Sprint("release ", r.Number, ", ", mode), func(t *testing.T) {
 				t.Parallel()
-				upgradeAndGoBack(t, releaseBinary(t, r), current, slots)
+				upgradeAndGoBack(t, releaseBinary(t, r), binary, slots)
 			})
 		}
 	}
