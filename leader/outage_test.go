@@ -51,9 +51,9 @@ func (c *cable) set(cut bool) {
 	}
 }
 
-// cableToAgents puts a cable between a leader and all agents.
-func (c *cluster) cableToAgents(leader int) *cable {
-	l := c.leaders[leader]
+// cableToAgents puts a cable between the second leader and all agents.
+func (c *cluster) cableToAgents() *cable {
+	l := c.leaders[1]
 	wire := &cable{Network: l.proc.Network}
 	l.agents = agents.NewPool(&process.Process{Self: l.proc.Self, Guard: l.proc.Guard, Network: wire})
 	c.t.Cleanup(func() { l.Close(); l.agents.Close() })
@@ -62,7 +62,7 @@ func (c *cluster) cableToAgents(leader int) *cable {
 
 func TestAReleaseDuringAnOutageArrivesAfterIt(t *testing.T) {
 	withCluster(t, 3, testkit.SlotsOn, func(t *testing.T, c *cluster) {
-		wire := c.cableToAgents(1)
+		wire := c.cableToAgents()
 		released, kept := c.admit(1, Query{Lease: time.Hour}), c.admit(1, Query{})
 		wire.set(true)
 		released.Release()
@@ -76,7 +76,7 @@ func TestAReleaseDuringAnOutageArrivesAfterIt(t *testing.T) {
 
 func TestACutOffHolderIsToldBeforeItsSlotsAreFree(t *testing.T) {
 	withCluster(t, 3, testkit.SlotsOn, func(t *testing.T, c *cluster) {
-		wire := c.cableToAgents(1)
+		wire := c.cableToAgents()
 		ticket := c.admit(1, Query{})
 		work, _ := c.agents[0].Lookup(ticket.ID())
 		wire.set(true)
@@ -192,7 +192,7 @@ func TestASilentPeerDoesNotKeepACallPastItsTimeout(t *testing.T) {
 	}
 	t.Run("an agent", func(t *testing.T) {
 		withCluster(t, 3, testkit.SlotsOn, func(t *testing.T, c *cluster) {
-			wire := c.cableToAgents(1)
+			wire := c.cableToAgents()
 			silence := &mute{Network: wire.Network}
 			wire.Network = silence
 			c.admit(1, Query{}).Release()
@@ -233,7 +233,7 @@ func (n elderlyNetwork) Dial(ctx context.Context, address string) (net.Conn, err
 
 func TestAgentsWithOnlyGRPCAreServed(t *testing.T) {
 	withCluster(t, 3, testkit.SlotsOn, func(t *testing.T, c *cluster) {
-		wire := c.cableToAgents(1)
+		wire := c.cableToAgents()
 		wire.Network = elderlyNetwork{wire.Network}
 		ticket := c.admit(1, Query{})
 		pass(time.Minute)

@@ -3,9 +3,7 @@
 package e2e
 
 import (
-	"encoding/json"
 	"fmt"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -18,23 +16,10 @@ import (
 // laterRelease builds a slotd to which max_waiting_queries is a new feature.
 func laterRelease(t *testing.T) string {
 	t.Helper()
-	dir, replaced := t.TempDir(), map[string]string{}
-	for file, change := range map[string][2]string{
-		"feature.go": {"return Set{", `return Set{"max_waiting_queries", `},
-		"policy.go":  {"\tmax_waiting_queries ", "\t"},
-	} {
-		original, err := filepath.Abs("../../internal/feature/" + file)
-		testkit.OK(t, err)
-		source, err := os.ReadFile(original)
-		testkit.OK(t, err)
-		testkit.Equal(t, "the places to change in "+file, strings.Count(string(source), change[0]), 1)
-		replaced[original] = filepath.Join(dir, file)
-		testkit.OK(t, os.WriteFile(replaced[original], []byte(strings.Replace(string(source), change[0], change[1], 1)), 0o600))
-	}
-	mapping, err := json.Marshal(map[string]map[string]string{"Replace": replaced})
-	testkit.OK(t, err)
-	overlay, program := filepath.Join(dir, "overlay.json"), filepath.Join(dir, "slotd")
-	testkit.OK(t, os.WriteFile(overlay, mapping, 0o600))
+	overlay := testkit.Overlay(t,
+		testkit.Edit{File: "../../internal/feature/feature.go", Old: "return Set{", New: `return Set{"max_waiting_queries", `},
+		testkit.Edit{File: "../../internal/feature/policy.go", Old: "\tmax_waiting_queries ", New: "\t"})
+	program := filepath.Join(t.TempDir(), "slotd")
 	runIn(t, "../..", "go", "build", "-overlay", overlay, "-o", program, "./cmd/slotd")
 	return program
 }

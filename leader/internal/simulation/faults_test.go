@@ -193,7 +193,7 @@ func (w *world) cancelOne(lasts time.Duration) {
 		return
 	}
 	k := running[w.random.IntN(len(running))].keeper
-	w.after(0, k.leader.process, k.cancel)
+	w.after(0, k.process, k.cancel)
 	if w.random.IntN(2) == 0 {
 		w.after(w.upTo(50*time.Millisecond), nil, func() { w.crash(k.leader, lasts) })
 	}

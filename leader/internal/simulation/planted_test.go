@@ -1,11 +1,7 @@
 package simulation
 
 import (
-	"encoding/json"
-	"os"
 	"os/exec"
-	"path/filepath"
-	"strings"
 	"testing"
 
 	"github.com/slotd/slotd/internal/testkit"
@@ -32,16 +28,7 @@ func TestPlantedBugsAreCaught(t *testing.T) {
 		{"batches bounded by count alone", "../../../internal/wire/batch.go", "size+nextSize > MaxBatchBytes", "i-first == 1024", "guarantee 5"},
 	} {
 		t.Run(bug.name, func(t *testing.T) {
-			original, err := filepath.Abs(bug.file)
-			testkit.OK(t, err)
-			source, err := os.ReadFile(original)
-			testkit.OK(t, err)
-			testkit.Equal(t, "the number of places to plant it", strings.Count(string(source), bug.sound), 1)
-			planted, overlay := filepath.Join(t.TempDir(), "planted.go"), filepath.Join(t.TempDir(), "overlay.json")
-			testkit.OK(t, os.WriteFile(planted, []byte(strings.Replace(string(source), bug.sound, bug.broken, 1)), 0o600))
-			mapping, err := json.Marshal(map[string]map[string]string{"Replace": {original: planted}})
-			testkit.OK(t, err)
-			testkit.OK(t, os.WriteFile(overlay, mapping, 0o600))
+			overlay := testkit.Overlay(t, testkit.Edit{File: bug.file, Old: bug.sound, New: bug.broken})
 			out, _ := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", overlay, "-run", "TestGuarantees", ".").CombinedOutput()
 			testkit.Contains(t, string(out), bug.finding+" is broken", "replay it with -seed")
 		})
