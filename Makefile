@@ -27,12 +27,12 @@ run: build
 # Each seed of the simulation has one thread, so the detector would only slow it down.
 test:
 	CGO_ENABLED=1 $(GO) test -race -count=1 -p 1 -parallel 3 -timeout 20m -skip '^TestSystem' $$($(GO) list ./... | grep -v /simulation$$)
-	$(GO) test -count=1 -p 1 ./leader ./leader/internal/simulation ./querier/... ./internal/store
+	$(GO) test -count=1 -p 1 -skip '^TestSystem' ./leader ./leader/internal/simulation ./querier/... ./internal/store
 
 # It needs Linux, root, Docker with Compose, and the programs that .ci/run installs.
 test-system: image $(TOOLS)/helm
 	IMAGE=$(IMAGE) $(GO) test -tags system -count=1 -timeout 15m -v ./test/system
-	$(GO) test -tags system -count=1 -timeout 15m -v -run '^TestSystem' ./test/e2e
+	$(GO) test -tags system -count=1 -p 1 -timeout 20m -v -run '^TestSystem' ./test/e2e ./leader/internal/simulation
 	IMAGE=$(IMAGE) $(GO) test -C test/chart -count=1 -timeout 10m -v .
 
 # It compares this tree with each release in test/release/releases.txt, so it needs git's history.

@@ -67,7 +67,7 @@ func checkClient(t *testing.T, server string, options ...client.Option) *client.
 	return api
 }
 
-func TestAnAgentThatLeadersCannotUseIsNoCapacity(t *testing.T) {
+func TestSystemAnAgentThatLeadersCannotUseIsNoCapacity(t *testing.T) {
 	t.Parallel()
 	right, wrong := []string{"SLOTD_CLUSTER_SECRET=the-secret-of-the-cluster"}, []string{"SLOTD_CLUSTER_SECRET=the-secret-of-a-stranger"}
 	c, old := newCluster(t, 0, 0, testkit.SlotsOn...), release1(t)
@@ -108,7 +108,7 @@ func TestAnAgentThatLeadersCannotUseIsNoCapacity(t *testing.T) {
 	awaitNodeStates(t, api, "good:ready old:ready old-secret:refused secret:ready tls:refused twin:unreachable void:unreachable")
 }
 
-func TestAnAgentIsLeftOutForAsLongAsItsCertificatesAreWrong(t *testing.T) {
+func TestSystemAnAgentIsLeftOutForAsLongAsItsCertificatesAreWrong(t *testing.T) {
 	t.Parallel()
 	creds, other, c := newCredentials(t), newCredentials(t), newCluster(t, 0, 0, testkit.SlotsOn...)
 	secret := []string{"SLOTD_CLUSTER_SECRET_FILE=" + creds.path("cluster.secret")}
@@ -149,7 +149,7 @@ func TestAnAgentIsLeftOutForAsLongAsItsCertificatesAreWrong(t *testing.T) {
 	awaitReadyz(t, prober, "https://"+ca.HTTP, 200, "ok")
 }
 
-func TestAnAgentBesideRelease1IsUnreadyOnlyOnceItRefusesALeader(t *testing.T) {
+func TestSystemAnAgentBesideRelease1IsUnreadyOnlyOnceItRefusesALeader(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 0, 0, testkit.SlotsOn...)
 	c.env = append(c.env, "SLOTD_CLUSTER_SECRET=the-secret-of-the-cluster")

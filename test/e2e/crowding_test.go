@@ -54,7 +54,7 @@ func refusedAsFull(r reply, err error) error {
 	return errors.Join(err, testkit.Same("a refusal: "+r.body, r.code == http.StatusTooManyRequests && strings.Contains(r.body, "too many calls wait"), true))
 }
 
-func TestWaitersLeaveRoomForEveryoneElse(t *testing.T) {
+func TestSystemWaitersLeaveRoomForEveryoneElse(t *testing.T) {
 	t.Parallel()
 	grpcCall := func(leader *server, call func(apiv1.LeaderClient) error) error {
 		api, err := client.New("grpc://" + leader.Listen)
@@ -121,7 +121,7 @@ func TestWaitersLeaveRoomForEveryoneElse(t *testing.T) {
 	}
 }
 
-func TestAHolderWithoutAPlaceToWatchStillHearsOfItsEnd(t *testing.T) {
+func TestSystemAHolderWithoutAPlaceToWatchStillHearsOfItsEnd(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 0, 0, "USER_SHORT_MAX_CONCURRENCY=1")
 	leader := c.start("leader", "l0", "--max-connections", crowdedConnections).ready("leader")
@@ -137,7 +137,7 @@ func TestAHolderWithoutAPlaceToWatchStillHearsOfItsEnd(t *testing.T) {
 	testkit.OK(t, held.Release())
 }
 
-func TestTheProxysWaitersLeaveRoomForEveryoneElse(t *testing.T) {
+func TestSystemTheProxysWaitersLeaveRoomForEveryoneElse(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 1, 0, "USER_SHORT_MAX_CONCURRENCY=1")
 	engine := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
@@ -155,7 +155,7 @@ func TestTheProxysWaitersLeaveRoomForEveryoneElse(t *testing.T) {
 	c.awaitCounts("short", 1, firstUsersPlaces)
 }
 
-func TestConnectionsStayWithinTheLimitOnOpenFiles(t *testing.T) {
+func TestSystemConnectionsStayWithinTheLimitOnOpenFiles(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 0, 0)
 	leader := spawn(t, nil, "sh", "-c", `ulimit -n 128 && exec "$@"`, "sh", binary, "leader", "--etcd", c.endpoints, "--http", transport.FreeLoopback).ready("leader")

@@ -130,7 +130,7 @@ func TestNothingStartsBesideADeadArbitersTicketWhoseKeyIsGone(t *testing.T) {
 	c.via.call(201, "POST", "/v1/tickets", "")
 }
 
-func TestReadinessAndTheLogSayWhyNothingStarts(t *testing.T) {
+func TestSystemReadinessAndTheLogSayWhyNothingStarts(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 1, 0, testkit.SlotsOn...)
 	wantCause := func(code int, cause string) {
@@ -163,7 +163,7 @@ func TestReadinessAndTheLogSayWhyNothingStarts(t *testing.T) {
 	wantCause(503, "etcd is out of reach")
 }
 
-func TestAnArbiterWithTheWrongSecretGivesWayToTheOnlyOtherLeader(t *testing.T) {
+func TestSystemAnArbiterWithTheWrongSecretGivesWayToTheOnlyOtherLeader(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 0, 0, testkit.SlotsOn...)
 	shared := c.env

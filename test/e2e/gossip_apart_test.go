@@ -16,7 +16,7 @@ func awaitGossipMembers(t *testing.T, want float64, of ...*server) {
 	}
 }
 
-func TestClustersOfOneNameDoNotMergeTheirGossip(t *testing.T) {
+func TestSystemClustersOfOneNameDoNotMergeTheirGossip(t *testing.T) {
 	t.Parallel()
 	ours, theirs := newCluster(t, 1, 1), newCluster(t, 1, 0)
 	dies := ours.start("agent", "dies").ready("agent")
@@ -44,7 +44,7 @@ func mustGetKey(t *testing.T, etcd *clientv3.Client, key string) []byte {
 	return found.Kvs[0].Value
 }
 
-func TestGossipSpansReleasesAndOutlivesEveryKey(t *testing.T) {
+func TestSystemGossipSpansReleasesAndOutlivesEveryKey(t *testing.T) {
 	t.Parallel()
 	c, old := newCluster(t, 0, 0), release1(t)
 	members := []*server{c.startWith(old, "agent", "old").ready("agent"), c.start("agent", "new").ready("agent")}

@@ -7,7 +7,7 @@ import (
 	"github.com/slotd/slotd/internal/testkit"
 )
 
-func TestReplayOfADayAtFacebook(t *testing.T) {
+func TestSystemReplayOfADayAtFacebook(t *testing.T) {
 	file := testkit.Shared(t, "traces/facebook-2010.csv")
 	// The race detector would make this take minutes.
 	defer func(usual string) { binary = usual }(binary)

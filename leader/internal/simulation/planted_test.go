@@ -8,7 +8,7 @@ import (
 )
 
 // Each bug is planted in the real source, through the compiler's overlay.
-func TestPlantedBugsAreCaught(t *testing.T) {
+func TestSystemPlantedBugsAreCaught(t *testing.T) {
 	for _, bug := range []struct{ name, file, sound, broken, finding string }{
 		{
 			"no fencing", "../../../internal/store/term.go",
